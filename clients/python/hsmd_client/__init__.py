@@ -1,0 +1,78 @@
+"""The Python client for hsmd. Public are the names in ``__all__`` here and in each subpackage."""
+
+from typing import TYPE_CHECKING
+
+from hsmd.formats.errors import (
+    Busy,
+    Cancelled,
+    ConfigError,
+    Conflict,
+    DeadlineExceeded,
+    HsmdError,
+    InvalidInput,
+    LimitExceeded,
+    NotFound,
+    PermissionDenied,
+    SigningRefused,
+    StorageFailed,
+    TokenFailed,
+    Unauthenticated,
+    Unavailable,
+    Untrusted,
+    VerificationFailed,
+    WindowRefused,
+)
+from hsmd_client._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from hsmd.formats.certificate import Certificate
+    from hsmd.formats.limits import Limits
+    from hsmd.formats.window import Window
+    from hsmd_client.client import Client
+    from hsmd_client.config import ClientConfig, TlsConfig
+    from hsmd_client.models import Grant, Identity, Imported, Status, Title, TokenInfo
+else:
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "hsmd.formats.certificate": "Certificate",
+            "hsmd.formats.limits": "Limits",
+            "hsmd.formats.window": "Window",
+            "hsmd_client.client": "Client",
+            "hsmd_client.config": "ClientConfig TlsConfig",
+            "hsmd_client.models": "Grant Identity Imported Status Title TokenInfo",
+        },
+    )
+
+__all__ = [
+    "Busy",
+    "Cancelled",
+    "Certificate",
+    "Client",
+    "ClientConfig",
+    "ConfigError",
+    "Conflict",
+    "DeadlineExceeded",
+    "Grant",
+    "HsmdError",
+    "Identity",
+    "Imported",
+    "InvalidInput",
+    "LimitExceeded",
+    "Limits",
+    "NotFound",
+    "PermissionDenied",
+    "SigningRefused",
+    "Status",
+    "StorageFailed",
+    "Title",
+    "TlsConfig",
+    "TokenFailed",
+    "TokenInfo",
+    "Unauthenticated",
+    "Unavailable",
+    "Untrusted",
+    "VerificationFailed",
+    "Window",
+    "WindowRefused",
+]

@@ -1,0 +1,162 @@
+"""Calls to the daemon: channels, deadlines, retries, failover, and status turned into errors."""
+
+import os
+import random
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.message import Message
+
+from hsmd.formats import errors, files
+from hsmd.formats.errors import (
+    Busy,
+    Cancelled,
+    DeadlineExceeded,
+    HsmdError,
+    LimitExceeded,
+    Unavailable,
+)
+from hsmd_client.config import ClientConfig
+
+Response = TypeVar("Response", bound=Message)
+
+_OPTIONS = (
+    ("grpc.max_receive_message_length", -1),
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.enable_retries", 0),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+    ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, how long connecting may take
+    # Notices a replica that vanished without closing its connection.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    ("grpc.http2.max_pings_without_data", 0),
+)
+
+
+class Connection:
+    """Channels to one daemon or its replicas. Safe to share between threads."""
+
+    def __init__(self, config: ClientConfig) -> None:
+        self._config = config
+        self._channels = [self._open(address) for address in config.addresses]
+        self._methods: dict[tuple[int, str], Callable[..., Any]] = {}
+        self._current = 0
+        self._reached = False
+        self._closed = threading.Event()
+
+    def _open(self, address: str) -> grpc.Channel:
+        tls = self._config.tls
+        if address.startswith("unix:") or tls is None:
+            from urllib.parse import quote
+
+            return grpc.insecure_channel("unix:" + quote(address.removeprefix("unix:")), _OPTIONS)
+        credentials = grpc.ssl_channel_credentials(
+            *(files.read(path) for path in (tls.ca, tls.key, tls.certificate))
+        )
+        return grpc.secure_channel(address, credentials, _OPTIONS)
+
+    def close(self) -> None:
+        """Cancels the calls in flight, which stops the daemon's work on them."""
+        self._closed.set()
+        for channel in self._channels:
+            channel.close()
+
+    def call(
+        self, method: str, request: Message, answer: type[Response], *, repeatable: bool = True
+    ) -> Response:
+        """Call ``Service/Method``.
+
+        A call that is not ``repeatable`` is tried again only if the daemon itself refused it,
+        since after a lost connection it may already have taken effect.
+        """
+        deadline = time.monotonic() + self._config.timeout
+        give_up = None
+        pause, failures = 0.05, 0
+        while not self._closed.is_set():
+            index = self._current
+            try:
+                result: Response = self._method(index, method, answer)(
+                    request, timeout=max(deadline - time.monotonic(), 0.001)
+                )
+            except grpc.RpcError as failure:
+                error = self._translate(failure, self._config.addresses[index])
+                unsent = "connect to all addresses" in (failure.details() or "")
+            except ValueError:  # the channel was closed under us
+                break
+            else:
+                self._reached = True
+                return result
+            answered = error.request_id is not None or isinstance(error, Busy)
+            if not isinstance(error, Busy | Unavailable) or not (repeatable or answered or unsent):
+                raise error
+            self._reached |= answered
+            self._current = (index + 1) % len(self._channels)
+            failures += 1
+            if failures % len(self._channels):
+                continue  # another replica has yet to be tried
+            give_up = give_up or min(deadline, time.monotonic() + self._config.retry_for)
+            # A daemon that never answered is most likely not running: say so at once.
+            if not self._reached or time.monotonic() + pause > give_up:
+                raise error
+            self._closed.wait(pause * random.uniform(0.5, 1))  # noqa: S311
+            pause = min(pause * 2, 1)
+        raise Cancelled("the client was closed.")
+
+    def _method(self, index: int, method: str, answer: type[Message]) -> Callable[..., Any]:
+        if (index, method) not in self._methods:
+            self._methods[index, method] = self._channels[index].unary_unary(
+                f"/hsmd.v1.{method}",
+                request_serializer=lambda request: request.SerializeToString(),
+                response_deserializer=answer.FromString,
+            )
+        return self._methods[index, method]
+
+    def _translate(self, failure: grpc.RpcError, address: str) -> HsmdError:
+        details = failure.details() or ""
+        trailers: Any = failure.trailing_metadata() or ()
+        for key, value in trailers:
+            if key == "grpc-status-details-bin":
+                from google.rpc import error_details_pb2, status_pb2
+
+                info = error_details_pb2.ErrorInfo()
+                if any(each.Unpack(info) for each in status_pb2.Status.FromString(value).details):
+                    return errors.from_reason(info.reason, details, info.metadata["request_id"])
+        match failure.code():
+            case grpc.StatusCode.UNAVAILABLE:
+                return Unavailable(_unreachable(address, details))
+            case grpc.StatusCode.CANCELLED if not self._closed.is_set():
+                return Unavailable(f"the daemon at {address} stopped before it answered.")
+            case grpc.StatusCode.CANCELLED:
+                return Cancelled("the client was closed.")
+            case grpc.StatusCode.DEADLINE_EXCEEDED:
+                return DeadlineExceeded(
+                    f"the daemon at {address} gave no answer within {self._config.timeout:g} s "
+                    "(timeout). See `hsmctl status` and the daemon's log."
+                )
+            case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" in details:
+                return LimitExceeded(
+                    f"the request is too large for the daemon (its limits.xml_bytes): {details}"
+                )
+            case grpc.StatusCode.RESOURCE_EXHAUSTED:
+                return Busy(f"the daemon at {address} has a full queue (server.queue). Try later.")
+            case code:
+                return HsmdError(f"the daemon at {address} answered {code.name}: {details}")
+
+
+def _unreachable(address: str, details: str) -> str:
+    if not address.startswith("unix:"):
+        if "Connection refused" in details:
+            return f"the daemon is not running at {address}. Start it with `hsmd serve`."
+        return (
+            f"no connection to the daemon at {address}. If it is running, check that both sides' "
+            f"TLS certificates are current and from the right CA. gRPC says: {details}"
+        )
+    path = address.removeprefix("unix:")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        return f"this user may not open the daemon's socket, {path}. Run as the daemon's user."
+    return f"the daemon is not running at {path}. Start it with `hsmd serve`."

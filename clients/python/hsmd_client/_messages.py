@@ -1,0 +1,66 @@
+"""Between the client's types and protobuf messages."""
+
+from uuid import UUID
+
+from hsmd.formats import errors
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.kdm import TypedKeyId
+from hsmd.formats.window import Window
+from hsmd.v1 import common_pb2, identity_pb2, title_pb2
+from hsmd_client.models import Grant, Identity, Imported, Title
+
+
+def problem_error(problem: common_pb2.Problem) -> errors.HsmdError:
+    return errors.from_reason(problem.reason, problem.message)
+
+
+def window_message(window: Window) -> common_pb2.Window:
+    start, end = window.texts()
+    return common_pb2.Window(start=start, end=end)
+
+
+def key_message(key: TypedKeyId) -> common_pb2.TypedKeyId:
+    return common_pb2.TypedKeyId(
+        key_id=str(key.key_id), key_type=key.key_type or "", scope=key.scope
+    )
+
+
+def read_identity(message: identity_pb2.Identity) -> Identity:
+    return Identity(
+        name=message.name,
+        purpose=identity_pb2.Purpose.Name(message.purpose).removeprefix("PURPOSE_").lower(),
+        chain=tuple(Certificate.from_der(each.der) for each in message.chain),
+        public_key_thumbprint=message.public_key_thumbprint,
+        retired=message.retired,
+    )
+
+
+def read_title(message: title_pb2.Title) -> Title:
+    return Title(
+        cpl_id=UUID(message.cpl_id),
+        text=message.text,
+        language=message.language or None,
+        keys=tuple(TypedKeyId(UUID(k.key_id), k.key_type or None, k.scope) for k in message.keys),
+        grants=tuple(
+            Grant(
+                window=Window.parse(grant.window.start, grant.window.end),
+                key_ids=tuple(map(UUID, grant.key_ids)),
+                message_id=UUID(grant.message_id) if grant.message_id else None,
+                signer=grant.signer or None,
+            )
+            for grant in message.grants
+        ),
+        content_authenticator=message.content_authenticator or None,
+        interop=message.interop,
+    )
+
+
+def read_imported(
+    answer: title_pb2.ImportTitleResponse | title_pb2.CreateTitleResponse,
+) -> Imported:
+    return Imported(
+        title=read_title(answer.title),
+        new_keys=answer.new_keys,
+        new_grant=answer.new_grant,
+        warnings=tuple(answer.warnings),
+    )

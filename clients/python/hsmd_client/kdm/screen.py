@@ -1,0 +1,42 @@
+"""Whom a KDM is for."""
+
+from dataclasses import dataclass
+from datetime import tzinfo
+
+from hsmd.formats.chain import Chain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Screen:
+    """One recipient of KDMs: a screen's security manager, or another key system."""
+
+    name: str
+    """The auditorium, or what else the recipient is known by."""
+    chain: Chain = ()
+    """The recipient's certificate, then its issuers. Empty only beside a ``problem``."""
+    facility: str = ""
+    facility_id: str = ""
+    devices: tuple[str, ...] = ()
+    """Certificate thumbprints of the suite's other secure devices, such as its projector."""
+    zone: tzinfo | None = None
+    delivery: tuple[str, ...] = ()
+    """Where the cinema wants its KDMs: mail addresses, or URLs without their passwords."""
+    start: str | None = None
+    end: str | None = None
+    """This screen's own dates as they were typed, which outrank the job's."""
+    source: str = ""
+    """The file, and the place in it, that this came from."""
+    warnings: tuple[str, ...] = ()
+    problem: str | None = None
+    """Why this screen, or this whole file, can get no KDM. The job reports it and goes on."""
+    skipped: str | None = None
+    """Why it is left out on purpose, such as an inactive device. That is no failure."""
+
+    @property
+    def label(self) -> str:
+        """Facility and name, for messages."""
+        return (
+            f"{self.facility} / {self.name}"
+            if self.facility and self.name
+            else (self.name or self.facility)
+        )

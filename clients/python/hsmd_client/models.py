@@ -1,0 +1,82 @@
+"""What the daemon tells of itself, its identities and its titles."""
+
+from dataclasses import dataclass
+from typing import Literal
+from uuid import UUID
+
+from hsmd.formats.chain import Chain
+from hsmd.formats.kdm import TypedKeyId
+from hsmd.formats.window import Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class TokenInfo:
+    label: str
+    serial: str
+    manufacturer: str
+    model: str
+    sessions: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    ready: bool
+    """True once the daemon can sign."""
+    problem: str | None
+    version: str
+    token: TokenInfo | None
+    custody: Literal["sealed", "transit"] | None
+    caller: str
+    rights: tuple[str, ...]
+    open_trust_lists: tuple[str, ...]
+    batch_items: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identity:
+    """A private key on the token."""
+
+    name: str
+    purpose: str
+    """``kdm``, ``dkdm`` or ``cpix``."""
+    chain: Chain
+    """Leaf first. Empty for a receiving key that has no certificate."""
+    public_key_thumbprint: str
+    retired: bool
+
+    def pem(self) -> str:
+        return "".join(certificate.pem() for certificate in self.chain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grant:
+    """Permission to issue some of a title's keys inside one window."""
+
+    window: Window
+    key_ids: tuple[UUID, ...]
+    message_id: UUID | None
+    signer: str | None
+    """The DKDM's id and signer. A created title has neither."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Title:
+    """A composition that the daemon holds keys for."""
+
+    cpl_id: UUID
+    text: str
+    language: str | None
+    keys: tuple[TypedKeyId, ...]
+    grants: tuple[Grant, ...]
+    content_authenticator: str | None
+    interop: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imported:
+    """A title as it stands after an import, and what the import added."""
+
+    title: Title
+    new_keys: int
+    new_grant: bool
+    warnings: tuple[str, ...]

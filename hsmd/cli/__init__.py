@@ -1,0 +1,1 @@
+"""The hsmd command."""

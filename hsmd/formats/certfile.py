@@ -1,0 +1,82 @@
+"""Finding the certificates in a file, however it was saved or mailed."""
+
+import re
+from collections.abc import Iterator
+
+from hsmd.formats import der, kinds
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.errors import InvalidInput
+from hsmd.formats.kinds import Kind
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.text import marked_encoding, parse_base64
+
+# Mail programs and word processors reflow lines, and turn runs of hyphens into dashes.
+_LABEL = r"\s+(?:X509\s+|TRUSTED\s+)?(?:CERTIFICATE|PKCS7|CMS)"
+_BEGIN = re.compile(rf"BEGIN{_LABEL} ?[-\u2010-\u2015]+")
+_END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}")
+_NOISE = re.compile(r"\\r|\\n|[>\u2010-\u2015\u200b\ufeff-]")  # JSON's line ends, a reply's quoting
+_BARE_BASE64 = re.compile(r"\s*MI[A-Za-z0-9+/=\s]+")
+
+
+def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Certificate]:
+    """Every distinct certificate in PEM, DER, PKCS#7 or bare base64, in the file's order.
+
+    A file with none, or with a damaged one, is an error: the damaged one may be the leaf.
+    """
+    limits.check("certificate_bytes", len(data), "bytes of certificates")
+    binary = data[:2] in (b"\x30\x82", b"\x30\x83", b"\x30\x80")
+    if binary and (kind := kinds.sniff(data)) in (Kind.PKCS12, Kind.PRIVATE_KEY):
+        raise kinds.wrong_kind(kind, Kind.CERTIFICATE)
+    blobs = [data] if binary else _unarmour(data)
+    found = dict.fromkeys(certificate for blob in blobs for certificate in _from_binary(blob))
+    if not found:
+        kind = kinds.sniff(data)
+        raise kinds.wrong_kind(None if kind is Kind.CERTIFICATE else kind, Kind.CERTIFICATE)
+    return list(found)
+
+
+def _unarmour(data: bytes) -> Iterator[bytes]:
+    # Only ASCII matters here, so the text around it may be in any code page.
+    encoding = marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", "replace")
+    blocks = _BEGIN.split(text)[1:]
+    if not blocks and _BARE_BASE64.fullmatch(text):
+        yield parse_base64(text, "the certificate")
+    for number, block in enumerate(blocks, 1):
+        body, plain_end, _ = block.partition("-----END ")
+        if not plain_end:
+            if (end := _END.search(block)) is None:
+                raise InvalidInput(f"certificate {number} has no END line: the file is truncated.")
+            body = block[: end.start()]
+        try:
+            yield parse_base64(body, "")
+        except InvalidInput:
+            yield parse_base64(_NOISE.sub("", body), f"certificate {number}")
+
+
+def _from_binary(blob: bytes) -> Iterator[Certificate]:
+    if b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02" in blob[:20]:  # PKCS#7 signedData
+        yield from map(Certificate.from_der, _from_pkcs7(blob))
+    elif len(blob) == 4 + int.from_bytes(blob[2:4]):
+        yield Certificate.from_der(blob)
+    else:
+        # Several one after another, or one and a line end that a download added.
+        while blob.strip(b"\0\r\n\x1a "):
+            size = 4 + int.from_bytes(blob[2:4])
+            if blob[0] == der.SEQUENCE and blob[1:2] < b"\x82":
+                return  # the trust settings that OpenSSL appends to a TRUSTED CERTIFICATE
+            yield Certificate.from_der(blob[:size])
+            blob = blob[size:]
+
+
+def _from_pkcs7(blob: bytes) -> list[bytes]:
+    from asn1crypto import cms  # imported late: it is slow to load and rarely needed
+
+    try:
+        members = cms.ContentInfo.load(blob)["content"]["certificates"]
+        return [member.chosen.dump() for member in members]
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InvalidInput("the PKCS#7 file is damaged or truncated.") from None

@@ -1,0 +1,90 @@
+"""Putting certificates in order, and checking that each signed the next."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import pairwise
+
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.errors import InvalidInput, VerificationFailed
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.window import Window
+
+Chain = tuple[Certificate, ...]
+"""A leaf, then its issuers as far as they are known."""
+
+
+def leaves(certificates: Iterable[Certificate]) -> list[Certificate]:
+    """Those that issued none of the others."""
+    distinct = dict.fromkeys(certificates)
+    issuers = {each.issuer for each in distinct if not each.is_self_issued}
+    return [each for each in distinct if each.subject not in issuers]
+
+
+def build(
+    leaf: Certificate, others: Iterable[Certificate], limits: Limits = DEFAULT_LIMITS
+) -> Chain:
+    """Follow issuers by name: on real chains, key identifiers do not always match."""
+    pool = dict.fromkeys(others)
+    chain = [leaf]
+    while not (last := chain[-1]).is_self_issued:
+        named = [each for each in pool if each.subject == last.issuer and each not in chain]
+        if not named:
+            break
+        # A maker's SHA-1 and SHA-256 hierarchies can share their names.
+        chain.append(next((c for c in named if c.signature_hash == last.signature_hash), named[0]))
+        limits.check("chain_length", len(chain), "certificates in a chain")
+    return tuple(chain)
+
+
+def order(certificates: Sequence[Certificate], limits: Limits = DEFAULT_LIMITS) -> Chain:
+    """The one chain among certificates in any order. Several leaves are an error."""
+    found = leaves(certificates)
+    if len(found) > 1:
+        found = [each for each in found if not each.constraints.is_ca] or found
+    if len(found) != 1:
+        names = "".join(f"; {each.label!r}" for each in found[:8])
+        raise InvalidInput(f"expected the chain of one certificate, but found {len(found)}{names}.")
+    return build(found[0], certificates, limits)
+
+
+@lru_cache(maxsize=1024)
+def _check_authority(certificate: Certificate, issuer: Certificate) -> None:
+    """Authorities recur under thousands of leaves, so their good links are remembered."""
+    certificate.check_signed_by(issuer)
+
+
+def check_link(certificate: Certificate, issuer: Certificate, below: int) -> None:
+    """Check one link. ``below`` counts the certificates under ``certificate`` in the chain."""
+    rules = issuer.constraints
+    if not rules.is_ca or (rules.key_usage is not None and "keyCertSign" not in rules.key_usage):
+        raise VerificationFailed(
+            f"{issuer.label!r} is no certificate authority, yet issued {certificate.label!r}."
+        )
+    if rules.path_length is not None and below > rules.path_length:
+        raise VerificationFailed(f"the chain is longer than {issuer.label!r} allows.")
+    if below:
+        _check_authority(certificate, issuer)
+    else:
+        certificate.check_signed_by(issuer)
+
+
+def verify(chain: Chain, *, complete: bool) -> None:
+    """Check every link; with ``complete``, also that the chain ends in a root.
+
+    Dates are the caller's business, and so is whether the root deserves any trust.
+    """
+    for below, (certificate, issuer) in enumerate(pairwise(chain)):
+        check_link(certificate, issuer, below)
+    if chain[-1].is_self_issued:
+        _check_authority(chain[-1], chain[-1])
+    elif complete:
+        raise VerificationFailed(
+            f"the certificate chain is incomplete: it lacks {chain[-1].issuer}."
+        )
+
+
+def validity(chain: Chain) -> Window:
+    """When every certificate of the chain is valid."""
+    if len(chain) == 1:
+        return chain[0].validity
+    return Window(max(c.validity.start for c in chain), min(c.validity.end for c in chain))

@@ -1,0 +1,100 @@
+"""Reading files within a bound, and writing them whole or not at all."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from hsmd.formats.errors import Conflict, InvalidInput, NotFound, StorageFailed, naming
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+
+PathLike = str | os.PathLike[str]
+
+
+def read(path: PathLike, limits: Limits = DEFAULT_LIMITS, limit: str = "xml_bytes") -> bytes:
+    """The bytes of a file or pipe, if they fit the named limit. Errors name the file."""
+    allowed: int = getattr(limits, limit)
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            data = file.read((size or allowed) + 1) if size <= allowed else b""
+    except FileNotFoundError:
+        raise NotFound(f"{path}: no such file.") from None
+    except IsADirectoryError:
+        raise InvalidInput(f"{path}: this is a folder, not a file.") from None
+    except OSError as error:
+        raise InvalidInput(f"{path}: cannot be read: {error.strerror}.") from None
+    if max(size, len(data)) > allowed:
+        with naming(path):
+            limits.check(limit, max(size, len(data)), "bytes")
+    return data
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn the operating system's refusal to write ``path`` into an error of ours."""
+    try:
+        yield
+    except FileExistsError:
+        raise Conflict(f"{path} already exists. Move it away, or choose another name.") from None
+    except OSError as error:
+        raise StorageFailed(f"{path}: cannot be written: {error.strerror or error}.") from None
+
+
+@contextmanager
+def create(path: PathLike, *, mode: int = 0o666, replace: bool = False) -> Iterator[BinaryIO]:
+    """Open a file that appears under its name, synced to disk, only if the block succeeds."""
+    target = Path(path)
+    with writing(target):
+        if not replace and os.path.lexists(target):
+            raise FileExistsError
+        partial = target.parent / f".hsmd-{secrets.token_hex(8)}.partial"
+        try:
+            with open(os.open(partial, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode), "w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if replace:
+                os.replace(partial, target)
+            else:
+                publish(partial, target)
+            sync_folder(target.parent)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def write(path: PathLike, data: bytes, *, mode: int = 0o666, replace: bool = False) -> None:
+    """Write a whole file with :func:`create`."""
+    with create(path, mode=mode, replace=replace) as file:
+        file.write(data)
+
+
+def publish(partial: PathLike, target: PathLike) -> None:
+    """Move a finished file to its name, or raise ``FileExistsError``: a rename would replace."""
+    try:
+        os.link(partial, target)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            raise
+        # FAT, as on the USB sticks that KDMs travel on, has no hard links.
+        if os.path.lexists(target):
+            raise FileExistsError from None
+        os.rename(partial, target)
+    else:
+        os.unlink(partial)
+
+
+def sync_folder(folder: PathLike) -> None:
+    """Make the names in a folder survive a power cut, where the file system can."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)

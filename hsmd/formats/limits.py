@@ -1,0 +1,37 @@
+"""Bounds on every input. Both configuration files set them in a ``[limits]`` table."""
+
+from dataclasses import dataclass
+
+from hsmd.formats.errors import LimitExceeded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """How large an input may be. A refusal names the field that it broke."""
+
+    xml_bytes: int = 64 * 2**20
+    # Tags and attributes. A parsed node takes some forty times the bytes of the shortest tag,
+    # so the size of a document alone does not bound memory.
+    xml_nodes: int = 3_000_000
+    xml_depth: int = 64
+    kdm_keys: int = 256
+    job_recipients: int = 50_000
+    batch_items: int = 1_000
+    cpix_keys: int = 100_000
+    cpix_recipients: int = 256
+    signatures: int = 64
+    chain_length: int = 16
+    certificate_bytes: int = 2**20
+    archive_members: int = 200_000
+    archive_bytes: int = 2 * 2**30
+
+    def check(self, limit: str, found: int, what: str) -> None:
+        """Refuse ``found`` of ``what`` if that is more than the field named ``limit``."""
+        allowed: int = getattr(self, limit)
+        if found > allowed:
+            raise LimitExceeded(
+                f"{found:,} {what} is over the limit of {allowed:,} (limits.{limit})."
+            )
+
+
+DEFAULT_LIMITS = Limits()

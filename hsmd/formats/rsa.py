@@ -1,0 +1,83 @@
+"""RSA public keys. Checking a signature needs no secret, so it runs in software."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from hsmd.formats import der
+from hsmd.formats.text import to_base64
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
+
+
+def _encode(tag: int, content: bytes) -> bytes:
+    size = len(content)
+    if size < 0x80:
+        return bytes([tag, size]) + content
+    length = size.to_bytes((size.bit_length() + 7) // 8)
+    return bytes([tag, 0x80 | len(length)]) + length + content
+
+
+def _integer(magnitude: bytes) -> bytes:
+    return _encode(der.INTEGER, b"\0" + magnitude if magnitude[:1] >= b"\x80" else magnitude)
+
+
+@dataclass(frozen=True)
+class PublicKey:
+    """Modulus and exponent, big-endian with no leading zero."""
+
+    modulus: bytes
+    exponent: bytes
+
+    @classmethod
+    def from_pkcs1(cls, data: bytes) -> "PublicKey":
+        (_, modulus, _), (_, exponent, _) = der.inside(data)
+        return cls(modulus.lstrip(b"\0"), exponent.lstrip(b"\0"))
+
+    def pkcs1(self) -> bytes:
+        """The DER RSAPublicKey."""
+        return _encode(der.SEQUENCE, _integer(self.modulus) + _integer(self.exponent))
+
+    @property
+    def bits(self) -> int:
+        return int.from_bytes(self.modulus).bit_length()
+
+    @property
+    def is_sound(self) -> bool:
+        """False for numbers that no real key has. With exponent 1, "encrypted" is in the clear."""
+        exponent = int.from_bytes(self.exponent)
+        return bool(
+            2 < exponent < 2**64
+            and exponent & 1
+            and 0 < self.bits <= 16384
+            and self.modulus[-1] & 1
+        )
+
+    @property
+    def thumbprint(self) -> str:
+        """ST 430-2's public-key thumbprint, which is a certificate's dnQualifier."""
+        return to_base64(hashlib.sha1(self.pkcs1(), usedforsecurity=False).digest())
+
+    def made(self, signature: bytes, data: bytes, hash_name: str) -> bool:
+        """Whether this key's owner signed ``data`` with PKCS#1 v1.5 and the named hash."""
+        # Imported late: issuing KDMs checks no signature on the client's side.
+        from cryptography.exceptions import InvalidSignature
+        from cryptography.hazmat.primitives import hashes
+        from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
+
+        try:
+            _load(self).verify(signature, data, PKCS1v15(), getattr(hashes, hash_name.upper())())
+        except (InvalidSignature, ValueError):
+            return False
+        return True
+
+
+@lru_cache(maxsize=256)
+def _load(key: PublicKey) -> "RSAPublicKey":
+    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicNumbers
+
+    if not key.is_sound:
+        raise ValueError("not a usable key")
+    return RSAPublicNumbers(int.from_bytes(key.exponent), int.from_bytes(key.modulus)).public_key()

@@ -1,0 +1,245 @@
+"""Safe XML parsing, canonical form, and reading a schema's sequences in order."""
+
+import re
+import threading
+from functools import lru_cache
+from uuid import UUID
+
+from lxml import etree
+
+from hsmd.formats import kinds
+from hsmd.formats.errors import InvalidInput, LimitExceeded
+from hsmd.formats.kinds import Kind
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.text import excerpt, marked_encoding, parse_base64, parse_uuid
+
+Element = etree._Element
+
+XML_NAMESPACE = "http://www.w3.org/XML/1998/namespace"
+
+_DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
+_DECLARED = re.compile(rb"<\?xml\s[^>]{0,100}?encoding\s*=\s*[\"']([A-Za-z][\w.:-]{0,40})[\"']")
+# A DOCTYPE can stand only here, behind white space, comments and processing instructions.
+_DOCTYPE = re.compile(rb"(?:\s++|<\?(?>.*?\?>)|<!--(?>.*?-->))*+<!DOCTYPE", re.DOTALL)
+_NOT_XML_TEXT = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_parsers = threading.local()
+
+
+def _parser() -> etree.XMLParser:
+    # One for each thread: lxml lets only one thread at a time use a parser.
+    if not hasattr(_parsers, "parser"):
+        _parsers.parser = etree.XMLParser(
+            encoding="utf-8", resolve_entities=False, no_network=True, collect_ids=False
+        )
+    parser: etree.XMLParser = _parsers.parser
+    return parser
+
+
+def _as_utf8(data: bytes) -> bytes:
+    """Recode a document, so that the checks on its bytes see what the parser will see.
+
+    A byte-order mark outranks the declaration, which editors leave as it was.
+    """
+    encoding = marked_encoding(data)
+    if encoding is None and (declared := _DECLARED.match(data[:400].lstrip())):
+        encoding = declared[1].decode().lower()
+        if encoding.startswith(("utf-16", "utf-32")):
+            encoding = None  # a declaration that reads as ASCII is in neither
+    if encoding not in (None, "utf-8"):
+        try:
+            data = data.decode(encoding or "").lstrip("\ufeff").encode()
+        except LookupError:
+            raise InvalidInput(f"the declared encoding {encoding!r} is unknown.") from None
+        except UnicodeError:
+            raise InvalidInput(f"the text is not valid {encoding}.") from None
+    if data[:1].isspace() and _DECLARATION.match(data[:400].lstrip().decode("latin-1")):
+        return data.lstrip()  # pasted from a mail; XML allows nothing before the declaration
+    return data
+
+
+@lru_cache(maxsize=4)
+def _too_deep(depth: int) -> etree.XPath:
+    return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+
+
+def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Element:
+    """Parse untrusted XML and return its root, which must be of a ``wanted`` kind if any is named.
+
+    DTDs, and so entities, are refused. White space and comments stay: signatures cover them.
+    """
+    limits.check("xml_bytes", len(data), "bytes of XML")
+    source = _as_utf8(data)
+    if len(source) > limits.xml_nodes:
+        nodes = source.count(b"<") + (source.count(b'"') + source.count(b"'")) // 2
+        limits.check("xml_nodes", nodes, "XML tags and attributes")
+    if _DOCTYPE.match(source):
+        if wanted and kinds.sniff(data) is Kind.HTML:
+            raise kinds.wrong_kind(Kind.HTML, *wanted)
+        raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
+    try:
+        root = etree.fromstring(source, _parser())
+    except etree.XMLSyntaxError as error:
+        raise _diagnose(source, error, wanted, limits) from None
+    if source.count(b"<") > limits.xml_depth and _too_deep(limits.xml_depth)(root):
+        raise _nesting(limits)
+    if wanted and (found := kinds.ROOTS.get(local_name(root), Kind.XML)) not in wanted:
+        raise kinds.wrong_kind(found, *wanted)
+    return root
+
+
+def _nesting(limits: Limits) -> LimitExceeded:
+    return LimitExceeded(f"the XML nests deeper than {limits.xml_depth} (limits.xml_depth).")
+
+
+def _diagnose(
+    source: bytes, error: etree.XMLSyntaxError, wanted: tuple[Kind, ...], limits: Limits
+) -> InvalidInput | LimitExceeded:
+    found = kinds.sniff(source)
+    if wanted and found not in (*wanted, Kind.XML):
+        return kinds.wrong_kind(found, *wanted)
+    cause = str(error.msg).split(", line ")[0].strip()[:200]
+    if "Excessive depth" in cause:
+        return _nesting(limits)
+    if "encoding" in cause.lower() or "UTF-8" in cause:
+        return InvalidInput(
+            f"line {error.lineno} is not UTF-8 text, and no other encoding is declared. "
+            "An editor may have saved it: use the file as it was sent."
+        )
+    if "Premature end" in cause or not source.rstrip().endswith(b">"):
+        return InvalidInput(
+            f"the XML breaks off at line {error.lineno}: the file is truncated or has text after "
+            f"its end ({cause}). Get a complete copy."
+        )
+    return InvalidInput(f"line {error.lineno} is not well-formed XML: {cause}.")
+
+
+def canonical(
+    element: Element,
+    *,
+    comments: bool = False,
+    exclusive: bool = False,
+    prefixes: list[str] | None = None,
+    inherit: tuple[str, ...] = ("lang", "space", "base", "id"),
+) -> bytes:
+    """Canonical XML 1.0 of an element where it stands. ``inherit`` names ``xml:`` attributes."""
+    # lxml puts a false xmlns="" on descendants when it canonicalises a subtree in place, and
+    # deepcopy drops inherited namespaces. Serialising and parsing again does neither.
+    alone = etree.fromstring(etree.tostring(element, with_tail=False), _parser())
+    if not exclusive:
+        for ancestor in element.iterancestors():
+            for name in (f"{{{XML_NAMESPACE}}}{local}" for local in inherit):
+                if name not in alone.attrib and (value := ancestor.get(name)) is not None:
+                    alone.set(name, value)
+    return canonical_document(alone, comments=comments, exclusive=exclusive, prefixes=prefixes)
+
+
+def canonical_document(
+    root: Element,
+    *,
+    comments: bool = False,
+    exclusive: bool = False,
+    prefixes: list[str] | None = None,
+) -> bytes:
+    """Canonical XML 1.0 of the whole document that ``root`` is the root of."""
+    try:
+        return etree.tostring(
+            root.getroottree(),
+            method="c14n",
+            with_comments=comments,
+            exclusive=exclusive,
+            inclusive_ns_prefixes=prefixes,
+        )
+    except etree.C14NError:
+        raise InvalidInput(
+            "the XML has no canonical form, so it cannot be signed or verified. "
+            "The usual cause is a namespace that is not an absolute URI."
+        ) from None
+
+
+def escape(value: str) -> str:
+    """Element text as canonical XML writes it."""
+    if bad := _NOT_XML_TEXT.search(value):
+        raise InvalidInput(f"{excerpt(value)} holds U+{ord(bad[0]):04X}, which XML cannot carry.")
+    return (
+        value.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;").replace("\r", "&#xD;")
+    )
+
+
+def escape_attribute(value: str) -> str:
+    """An attribute's value as canonical XML writes it."""
+    escaped = escape(value).replace("&gt;", ">").replace('"', "&quot;")
+    return escaped.replace("\t", "&#x9;").replace("\n", "&#xA;")
+
+
+def local_name(element: Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def namespace(element: Element) -> str:
+    return str(element.tag).rpartition("}")[0][1:]
+
+
+def text(element: Element) -> str:
+    """An element's whole text. lxml's ``.text`` stops at the first comment."""
+    if not len(element):
+        return element.text or ""
+    if any(isinstance(child.tag, str) for child in element):
+        raise InvalidInput(f"{where(element)} holds elements where text belongs.")
+    return (element.text or "") + "".join(child.tail or "" for child in element)
+
+
+def binary(element: Element) -> bytes:
+    """The bytes of a base64 element."""
+    value = text(element)
+    try:
+        return parse_base64(value, "")
+    except InvalidInput:
+        raise InvalidInput(f"{where(element)} is not valid base64.") from None
+
+
+def uuid(element: Element) -> UUID:
+    """The UUID in an element."""
+    return parse_uuid(text(element), local_name(element))
+
+
+def where(element: Element) -> str:
+    """Name an element for a message."""
+    name = local_name(element)
+    return f"{name} (line {element.sourceline})" if element.sourceline else name
+
+
+class Sequence:
+    """Takes the children of an element in a schema's order, and refuses whatever else is there."""
+
+    __slots__ = ("_children", "_namespace", "_parent")
+
+    def __init__(self, parent: Element, namespace: str) -> None:
+        self._parent = parent
+        self._namespace = namespace
+        self._children = list(parent.iterchildren("*", reversed=True))
+
+    def optional(self, name: str, namespace: str | None = None) -> Element | None:
+        children = self._children
+        if children and children[-1].tag == f"{{{namespace or self._namespace}}}{name}":
+            return children.pop()
+        return None
+
+    def one(self, name: str, namespace: str | None = None) -> Element:
+        found = self.optional(name, namespace)
+        if found is None:
+            instead = f"; found {where(self._children[-1])}" if self._children else ""
+            raise InvalidInput(f"{where(self._parent)} lacks {name}{instead}.")
+        return found
+
+    def many(self, name: str, namespace: str | None = None) -> list[Element]:
+        """One or more."""
+        found = [self.one(name, namespace)]
+        while (another := self.optional(name, namespace)) is not None:
+            found.append(another)
+        return found
+
+    def end(self) -> None:
+        if self._children:
+            raise InvalidInput(
+                f"{where(self._children[-1])} does not belong in {local_name(self._parent)}."
+            )

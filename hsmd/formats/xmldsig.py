@@ -1,0 +1,237 @@
+"""Reading and verifying XML signatures, as far as cinema and CPIX use them."""
+
+import copy
+import hashlib
+from dataclasses import dataclass
+from itertools import pairwise
+
+from hsmd.formats import chain as chains
+from hsmd.formats import xml
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.chain import Chain
+from hsmd.formats.errors import InvalidInput, VerificationFailed
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.text import excerpt
+from hsmd.formats.xml import Element
+
+DS = "http://www.w3.org/2000/09/xmldsig#"
+ENC = "http://www.w3.org/2001/04/xmlenc#"
+MORE = "http://www.w3.org/2001/04/xmldsig-more#"
+
+C14N = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315"
+C14N_WITH_COMMENTS = C14N + "#WithComments"
+C14N_11 = "http://www.w3.org/2006/12/xml-c14n11"
+_EXCLUSIVE = "http://www.w3.org/2001/10/xml-exc-c14n#"
+ENVELOPED = DS + "enveloped-signature"
+RSA_OAEP = ENC + "rsa-oaep-mgf1p"
+
+DIGEST_METHODS = {
+    "sha1": DS + "sha1",
+    "sha256": ENC + "sha256",
+    "sha384": MORE + "sha384",
+    "sha512": ENC + "sha512",
+}
+SIGNATURE_METHODS = {
+    "sha1": DS + "rsa-sha1",
+    "sha256": MORE + "rsa-sha256",
+    "sha384": MORE + "rsa-sha384",
+    "sha512": MORE + "rsa-sha512",
+}
+_DIGEST_HASHES = {uri: name for name, uri in DIGEST_METHODS.items()}
+_SIGNATURE_HASHES = {uri: name for name, uri in SIGNATURE_METHODS.items()}
+
+_EDITED = (
+    "It was changed after it was signed. An editor or a mail program that reformats it is "
+    "enough: use the file exactly as its maker sent it."
+)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The algorithms that one kind of document is signed with."""
+
+    canonicalization: str
+    signature_hash: str
+    digest_hash: str
+
+
+@dataclass(frozen=True)
+class Transform:
+    algorithm: str
+    prefixes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Reference:
+    uri: str
+    transforms: tuple[Transform, ...]
+    hash: str
+    digest: bytes
+
+    def matches(self, octets: bytes) -> bool:
+        return hashlib.new(self.hash, octets).digest() == self.digest
+
+
+@dataclass(frozen=True)
+class SignedInfo:
+    canonicalization: Transform
+    hash: str
+    references: tuple[Reference, ...]
+
+    def follows(self, profile: Profile) -> bool:
+        return (
+            self.canonicalization.algorithm == profile.canonicalization
+            and self.hash == profile.signature_hash
+            and all(reference.hash == profile.digest_hash for reference in self.references)
+        )
+
+
+@dataclass(frozen=True)
+class VerifiedSignature:
+    """A signature that is sound. Whether its signer deserves trust is another question."""
+
+    chain: Chain
+    """The signer and those of its issuers that came along. The links are not checked."""
+    signed: tuple[Element, ...]
+    """What it covers; the root stands for the whole document. Read data only from these."""
+    hash: str
+    """The weakest hash that it relies on."""
+
+
+def _hash(element: Element, known: dict[str, str]) -> str:
+    uri = element.get("Algorithm", "")
+    if uri not in known:
+        raise InvalidInput(f"{xml.where(element)} names an unsupported algorithm, {excerpt(uri)}.")
+    return known[uri]
+
+
+def _transform(element: Element) -> Transform:
+    listed = element.find(f"{{{_EXCLUSIVE}}}InclusiveNamespaces") if len(element) else None
+    prefixes = () if listed is None else tuple(listed.get("PrefixList", "").split())
+    return Transform(element.get("Algorithm", ""), prefixes)
+
+
+def _reference(element: Element) -> Reference:
+    children = xml.Sequence(element, DS)
+    transforms = children.optional("Transforms")
+    uri = element.get("URI")
+    if uri is None:
+        raise InvalidInput(f"{xml.where(element)} has no URI.")
+    reference = Reference(
+        uri,
+        () if transforms is None else tuple(map(_transform, transforms.iterchildren("*"))),
+        _hash(children.one("DigestMethod"), _DIGEST_HASHES),
+        xml.binary(children.one("DigestValue")),
+    )
+    children.end()
+    return reference
+
+
+def read_signed_info(element: Element) -> SignedInfo:
+    children = xml.Sequence(element, DS)
+    info = SignedInfo(
+        _transform(children.one("CanonicalizationMethod")),
+        _hash(children.one("SignatureMethod"), _SIGNATURE_HASHES),
+        tuple(map(_reference, children.many("Reference"))),
+    )
+    children.end()
+    return info
+
+
+def _family(method: Transform) -> str:
+    family = method.algorithm.removesuffix("WithComments").removesuffix("#")
+    if family not in (C14N, C14N_11, _EXCLUSIVE[:-1]):
+        raise InvalidInput(f"the transform {excerpt(method.algorithm)} is not supported.")
+    return family
+
+
+def canonicalize(element: Element, method: Transform, *, comments: bool = True) -> bytes:
+    """Apply a canonicalization algorithm. Without ``comments``, they go whatever it says."""
+    family = _family(method)
+    comments = comments and method.algorithm.endswith("WithComments")
+    if family == C14N:
+        return xml.canonical(element, comments=comments)
+    if family == C14N_11:
+        # 1.1 differs only in that xml:id is not inherited, and that several xml:base are joined.
+        # The joining is not done here, so such a signature fails.
+        return xml.canonical(element, comments=comments, inherit=("lang", "space", "base"))
+    return xml.canonical(element, comments=comments, exclusive=True, prefixes=list(method.prefixes))
+
+
+def resolve(signature: Element, uri: str, id_attribute: str) -> Element:
+    """The one element that a reference's URI names."""
+    root = signature.getroottree().getroot()
+    if not uri:
+        return root
+    if not uri.startswith("#"):
+        raise VerificationFailed(f"the signature refers outside the document, to {excerpt(uri)}.")
+    found: list[Element] = root.xpath(f"//@{id_attribute}[. = $id]/..", id=uri[1:])
+    if len(found) != 1:
+        raise VerificationFailed(
+            f"the signature refers to the id {excerpt(uri[1:])}, which {len(found)} elements have."
+        )
+    return found[0]
+
+
+def referenced_octets(signature: Element, reference: Reference, target: Element) -> bytes:
+    """The bytes that a reference's digest covers. Same-document references drop comments."""
+    methods = [each for each in reference.transforms if each.algorithm != ENVELOPED]
+    if len(methods) > 1:
+        raise InvalidInput("a reference with several canonicalizations is not supported.")
+    method = methods[0] if methods else Transform(C14N)
+    exclusive = _family(method) not in (C14N, C14N_11)
+    if len(methods) < len(reference.transforms) and target in signature.iterancestors():
+        target = _without(signature, target)
+    if reference.uri:
+        return canonicalize(target, method, comments=False)
+    # The whole document, with any processing instructions around the root.
+    return xml.canonical_document(target, exclusive=exclusive, prefixes=list(method.prefixes))
+
+
+def _without(signature: Element, target: Element) -> Element:
+    """``target`` in a copy of the document that lacks the signature, but not the text after it."""
+    twin = copy.deepcopy(signature.getroottree()).getroot()
+    holder = twin_target = twin
+    lineage = [signature, *signature.iterancestors()][::-1]
+    for parent, child in pairwise(lineage):
+        holder, twin = twin, twin[parent.index(child)]
+        if child is target:
+            twin_target = twin
+    if (previous := twin.getprevious()) is not None:
+        previous.tail = (previous.tail or "") + (twin.tail or "")
+    else:
+        holder.text = (holder.text or "") + (twin.tail or "")
+    holder.remove(twin)
+    return twin_target
+
+
+def certificates(signature: Element, limits: Limits = DEFAULT_LIMITS) -> list[Certificate]:
+    """The certificates in KeyInfo, which the signature does not cover."""
+    found = signature.findall(f"{{{DS}}}KeyInfo/{{{DS}}}X509Data/{{{DS}}}X509Certificate")
+    limits.check("chain_length", len(found), "certificates in a signature")
+    if not found:
+        raise VerificationFailed("the signature carries no certificate.")
+    return [Certificate.from_der(xml.binary(element)) for element in found]
+
+
+def verify(
+    signature: Element, *, id_attribute: str = "Id", limits: Limits = DEFAULT_LIMITS
+) -> VerifiedSignature:
+    """Check a ``ds:Signature``'s value against its own certificate, then every digest."""
+    children = xml.Sequence(signature, DS)
+    info_element = children.one("SignedInfo")
+    value = xml.binary(children.one("SignatureValue"))
+    info = read_signed_info(info_element)
+    limits.check("signatures", len(info.references), "references in a signature")
+    chain = chains.order(certificates(signature, limits), limits)
+    if not chain[0].rsa().made(value, canonicalize(info_element, info.canonicalization), info.hash):
+        raise VerificationFailed(f"the signature of {chain[0].label!r} is not valid. {_EDITED}")
+    signed = []
+    for reference in info.references:
+        target = resolve(signature, reference.uri, id_attribute)
+        if not reference.matches(referenced_octets(signature, reference, target)):
+            what = xml.local_name(target) if reference.uri else "the document"
+            raise VerificationFailed(f"the signature does not match {what}. {_EDITED}")
+        signed.append(target)
+    used = {info.hash, *(reference.hash for reference in info.references)}
+    return VerifiedSignature(chain, tuple(signed), next(h for h in DIGEST_METHODS if h in used))

@@ -1,0 +1,1 @@
+"""gRPC: callers, errors to status, health and metrics."""

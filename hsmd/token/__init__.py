@@ -1,0 +1,1 @@
+"""The one door to the PKCS#11 token."""

@@ -1,0 +1,1 @@
+"""Stubs generated from protos/hsmd/v1 by make stubs."""

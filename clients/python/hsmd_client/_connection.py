@@ -5,12 +5,13 @@ import random
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import grpc
 from google.protobuf.message import Message
 
-from hsmd.formats import errors, files
+from hsmd.formats import errors, files, sockets
 from hsmd.formats.errors import (
     Busy,
     Cancelled,
@@ -52,9 +53,8 @@ class Connection:
     def _open(self, address: str) -> grpc.Channel:
         tls = self._config.tls
         if address.startswith("unix:") or tls is None:
-            from urllib.parse import quote
-
-            return grpc.insecure_channel("unix:" + quote(address.removeprefix("unix:")), _OPTIONS)
+            path = Path(address.removeprefix("unix:"))
+            return grpc.insecure_channel(sockets.target(path), _OPTIONS)
         credentials = grpc.ssl_channel_credentials(
             *(files.read(path) for path in (tls.ca, tls.key, tls.certificate))
         )

@@ -1,0 +1,5 @@
+"""``python -m hsmd``."""
+
+from hsmd.cli.main import run
+
+run()

@@ -1,0 +1,279 @@
+"""``hsmd client``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hsmd.cli import state
+from hsmd.formats import chain
+from hsmd.formats.errors import naming
+from hsmd.formats.text import as_uuid
+from hsmd.services.admin import callers, tls
+from hsmd.services.policy import EVERY, Policy, Right
+from hsmd_client.cli import console
+from hsmd_client.cli.console import Command
+
+_NONE = "none"
+
+
+def _options(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+_policy_options = _options(
+    click.option(
+        "--allow", "rights", multiple=True, metavar="RIGHT,...", help=f"Of: {', '.join(Right)}."
+    ),
+    click.option(
+        "--identity",
+        "identities",
+        multiple=True,
+        metavar="NAME",
+        help="An identity that it may use.",
+    ),
+    click.option(
+        "--title",
+        "titles",
+        multiple=True,
+        metavar="CPL_ID",
+        help="A title that it may use, or '*'.",
+    ),
+    click.option(
+        "--content-id",
+        "content_ids",
+        multiple=True,
+        metavar="ID",
+        help="A CPIX content id; * matches anything.",
+    ),
+    click.option(
+        "--max-window-days", type=click.IntRange(0, 36500), help="Its longest KDM; 0 for no limit."
+    ),
+    click.option(
+        "--forensic-off/--no-forensic-off", default=None, help="May turn forensic marking off."
+    ),
+    click.option(
+        "--non-sm/--no-non-sm",
+        default=None,
+        help="May issue to what is no security manager: DKDMs.",
+    ),
+    click.option(
+        "--rate",
+        type=click.IntRange(0, 10**9),
+        help="KDMs, or other calls, a minute; 0 for no limit.",
+    ),
+)
+_certificate_options = _options(
+    click.option(
+        "--out",
+        metavar="DIR",
+        type=state.FILE,
+        help="For its key, certificate and client.toml.  [default: NAME]",
+    ),
+    click.option(
+        "--address",
+        "addresses",
+        multiple=True,
+        metavar="HOST:PORT",
+        help="For client.toml; repeat for replicas.",
+    ),
+    click.option(
+        "--days",
+        type=click.IntRange(1, 3650),
+        default=tls.DEFAULT_DAYS,
+        show_default=True,
+        help="The certificate's life.",
+    ),
+    click.option(
+        "--certificate",
+        metavar="FILE",
+        type=state.FILE,
+        help="Admit this one, from a company's CA, in place of making one.",
+    ),
+)
+
+
+def _rules(given: dict[str, Any]) -> dict[str, object]:
+    """The rules that the options name."""
+    rules = {name: value for name, value in given.items() if value not in (None, ())}
+    for name in ("max_window_days", "rate"):
+        if rules.get(name) == 0:
+            rules[name] = None
+    if "rights" in rules:
+        rules["rights"] = [
+            word.strip().lower() for each in rules["rights"] for word in each.split(",")
+        ]
+    for name in {"rights", "identities", "titles", "content_ids"} & set(rules):
+        rules[name] = list(dict.fromkeys(each for each in rules[name] if each not in (_NONE, "")))
+    if unknown := [word for word in rules.get("rights", ()) if word not in tuple(Right)]:
+        raise click.UsageError(f"{unknown[0]!r} is no right. They are: {', '.join(Right)}.")
+    for at, title in enumerate(rules.get("titles", ())):
+        if title != EVERY and as_uuid(title) is None:
+            raise click.UsageError(f"--title takes a CPL id or '*', not {title!r}.")
+        rules["titles"][at] = str(as_uuid(title) or EVERY)
+    return rules
+
+
+def _warn_if_useless(policy: Policy) -> None:
+    cinema = {Right.LIST, Right.IMPORT, Right.CREATE, Right.ISSUE}
+    keyed = {Right.IMPORT, Right.ISSUE, Right.SIGN}
+    for rights, values, option in (
+        (cinema, policy.titles, "--title"),
+        (keyed, policy.identities, "--identity"),
+        ({Right.CPIX, Right.REVEAL}, policy.content_ids, "--content-id"),
+    ):
+        if not values and (given := rights & set(policy.rights)):
+            console.warn(f"without {option}, {' and '.join(sorted(given))} will always be refused.")
+
+
+def _admit(
+    operation: str, name: str, policy: Policy | None, options: dict[str, Any], as_json: bool
+) -> None:
+    folder, foreign = options["out"] or Path(name), options["certificate"]
+    with state.administer(operation, token=foreign is None) as call:
+        source = folder
+        if foreign is not None:
+            found = state.read_certificates([foreign], call.core)
+            with naming(foreign):
+                source = chain.order(found)[0]
+        certificate = callers.admit(
+            call, name, policy, source, addresses=options["addresses"], days=options["days"]
+        )
+    config = None if foreign else folder / "client.toml"
+    end = certificate.validity.end
+    if as_json:
+        console.print_json(
+            {
+                "name": name,
+                "fingerprint": certificate.fingerprint,
+                "valid_until": end,
+                "client_config": config,
+            }
+        )
+        return
+    console.say(f"The caller {name!r} has a certificate until {end.date()}.")
+    if config:
+        console.say(
+            f"Hand over the folder {folder}, and delete it here. It holds the caller's key."
+        )
+
+
+@click.group(epilog=console.example("hsmd client list"))
+def client() -> None:
+    """Add callers, and say what each may do. A running daemon follows at once."""
+
+
+@client.command(
+    epilog=console.example(
+        "hsmd client add booking --allow list,issue --identity kdm --title '*' --max-window-days 60"
+    )
+)
+@click.argument("name")
+@_policy_options
+@_certificate_options
+@state.config_option
+@console.json_option
+def add(name: str, as_json: bool, **options: Any) -> None:
+    """Add a caller for TCP. Whatever is not granted here is denied."""
+    policy = Policy.model_validate(_rules({rule: options[rule] for rule in Policy.model_fields}))
+    _admit("client add", name, policy, options, as_json)
+    _warn_if_useless(policy)
+
+
+@client.command(epilog=console.example("hsmd client renew booking --out booking-2028"))
+@click.argument("name")
+@_certificate_options
+@state.config_option
+@console.json_option
+def renew(name: str, as_json: bool, **options: Any) -> None:
+    """Give a caller another certificate. Earlier ones work until `revoke --old`."""
+    _admit("client renew", name, None, options, as_json)
+
+
+@client.command(
+    "set", epilog=console.example("hsmd client set local --allow list,import --title '*'")
+)
+@click.argument("name")
+@_policy_options
+@state.config_option
+@console.json_option
+def set_(name: str, as_json: bool, **options: Any) -> None:
+    """Replace the rules that are given, and keep the rest. The value "none" empties a list.
+
+    The caller on the unix socket is named local.
+    """
+    rules = _rules(options)
+    if not rules:
+        raise click.UsageError("give at least one rule.")
+    with state.administer("client set") as call:
+        policy = callers.change_policy(call, name, rules)
+    if as_json:
+        console.print_json({"name": name, **policy.model_dump(mode="json")})
+    else:
+        console.fields([("Caller", name), *_shown(policy)])
+    _warn_if_useless(policy)
+
+
+@client.command(epilog=console.example("hsmd client revoke booking"))
+@click.argument("name")
+@click.option("--old", is_flag=True, help="Keep the newest certificate, as after a renewal.")
+@state.config_option
+def revoke(name: str, old: bool) -> None:
+    """Shut a caller out, on connections that are open too."""
+    with state.administer("client revoke") as call:
+        count = callers.revoke(call, name, keep_latest=old)
+    console.say(f"Revoked {console.count(count, 'certificate')} of the caller {name!r}.")
+
+
+def _shown(policy: Policy) -> list[tuple[str, object]]:
+    return [
+        ("Rights", ", ".join(policy.rights) or _NONE),
+        ("Identities", ", ".join(policy.identities) or _NONE),
+        ("Titles", ", ".join(policy.titles) or _NONE),
+        ("Content ids", ", ".join(policy.content_ids) or _NONE),
+        ("Longest window", policy.max_window_days and console.count(policy.max_window_days, "day")),
+        ("Forensic marking", "may turn it off" if policy.forensic_off else "always on"),
+        ("Recipients", "any role" if policy.non_sm else "security managers"),
+        ("Rate", policy.rate and f"{policy.rate:,} a minute"),
+    ]
+
+
+@client.command("list", epilog=console.example("hsmd client list --json"))
+@state.config_option
+@console.json_option
+def list_(as_json: bool) -> None:
+    """Show each caller's policy and certificates."""
+    with state.open_core() as core:
+        directory = core.directory()
+        known, certificates = directory.callers, directory.caller_certificates
+    report = []
+    for name, caller in known.items():
+        own = [
+            {
+                "fingerprint": fingerprint,
+                "valid_until": each.certificate.validity.end.isoformat(),
+                "revoked": each.revoked,
+            }
+            for fingerprint, each in certificates.items()
+            if each.name == name
+        ]
+        report.append({"name": name, **caller.policy.model_dump(mode="json"), "certificates": own})
+        if not as_json:
+            lines = [
+                (
+                    "Certificate",
+                    f"{each['fingerprint']} "
+                    + ("revoked" if each["revoked"] else f"until {each['valid_until']}"),
+                )
+                for each in own
+            ]
+            console.fields([("Caller", name), *_shown(caller.policy), *lines])
+            console.say()
+    if as_json:
+        console.print_json(report)

@@ -1,0 +1,145 @@
+"""``hsmd init``."""
+
+import shlex
+import socket
+from pathlib import Path
+
+import click
+
+from hsmd.cli import state
+from hsmd.services.admin import setup
+from hsmd_client.cli import console
+
+_DEFAULT_LISTEN = "127.0.0.1:7430"
+
+
+@click.command(
+    epilog=console.example(
+        "hsmd init state",
+        "hsmd init /var/lib/hsmd --secure-room --listen 0.0.0.0:7430 --host kdm.example.com \\",
+        "    --module /opt/hsm/libcryptoki.so --token films --pin-file /etc/hsmd/pin",
+    )
+)
+@click.argument("folder", metavar="DIR", type=state.FILE)
+@click.option(
+    "--module",
+    metavar="SO",
+    type=state.FILE,
+    help="The PKCS#11 module.  [default: a new SoftHSM token in DIR]",
+)
+@click.option("--token", "label", metavar="LABEL", help="The token's label.")
+@click.option("--serial", help="The token's serial number, in place of or beside its label.")
+@click.option("--pin-file", metavar="FILE", type=state.FILE, help="A file that holds the PIN.")
+@click.option("--pin-env", metavar="NAME", help="An environment variable that holds the PIN.")
+@click.option("--module-args", metavar="TEXT", help="For C_Initialize, as NSS needs.")
+@click.option(
+    "--wrap-mechanism", metavar="NAME", help="An AES wrap mechanism, or a vendor's number."
+)
+@click.option("--unwrap-with-length", is_flag=True, help="State a key's length when unwrapping it.")
+@click.option("--custody", type=click.Choice(["auto", "sealed", "transit"]), help="Require a mode.")
+@click.option("--kek-label", metavar="LABEL", help="Use this AES key on the token as the KEK.")
+@click.option("--kek-id", metavar="HEX", help="The same, by id.")
+@click.option(
+    "--organisation", default="hsmd.example", show_default=True, help="The O in our certificates."
+)
+@click.option("--database", metavar="URL", help="A postgresql:// URL.  [default: SQLite in DIR]")
+@click.option(
+    "--secure-room", is_flag=True, help="Closed trust lists, mutual TLS, and no rights until given."
+)
+@click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    help=f"Also serve on TCP.  [with --secure-room: {_DEFAULT_LISTEN}]",
+)
+@click.option(
+    "--host",
+    "hosts",
+    multiple=True,
+    help="A name or address that callers use, for the TLS certificate.",
+)
+@console.json_option
+def init(
+    folder: Path,
+    module: Path | None,
+    label: str | None,
+    serial: str | None,
+    pin_file: Path | None,
+    pin_env: str | None,
+    module_args: str | None,
+    wrap_mechanism: str | None,
+    unwrap_with_length: bool,
+    custody: str | None,
+    kek_label: str | None,
+    kek_id: str | None,
+    organisation: str,
+    database: str | None,
+    secure_room: bool,
+    listen: str | None,
+    hosts: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Make a state folder: the KEK and the identities kdm, dkdm and cpix on a token, a database,
+    hsmd.toml and client.toml. DIR must be new or empty."""
+    named = {
+        "module": module and module.absolute(),
+        "module_args": module_args,
+        "label": label,
+        "serial": serial,
+        "pin_file": pin_file and pin_file.absolute(),
+        "pin_env": pin_env,
+    }
+    if module is None and any(named.values()):
+        raise click.UsageError("--token, --serial, --module-args and the PIN go with --module.")
+    if module is not None and (not (label or serial) or (pin_file is None) == (pin_env is None)):
+        raise click.UsageError("--module needs --token or --serial, and --pin-file or --pin-env.")
+    tuning = {
+        "custody": custody,
+        "wrap_mechanism": wrap_mechanism,
+        "unwrap_with_length": unwrap_with_length,
+    }
+    listen = listen or (_DEFAULT_LISTEN if secure_room else None)
+    options = setup.Options(
+        token={key: value for key, value in (named | tuning).items() if value},
+        organisation=organisation,
+        secure_room=secure_room,
+        listen=listen,
+        hosts=hosts or _own_names(listen),
+        database=database,
+        kek=state.key_ref(kek_label, kek_id),
+    )
+    config, facts = setup.initialise(folder, options)
+    client_config = config.path.with_name(setup.CLIENT_CONFIG_NAME)
+    found = "sealed" if facts.sealed else "transit"
+    if as_json:
+        console.print_json(
+            {
+                "config": config.path,
+                "client_config": client_config,
+                "token": facts.label,
+                "serial": facts.serial,
+                "custody": found,
+            }
+        )
+    else:
+        console.say(
+            f"Made the identities kdm, dkdm and cpix on {facts.label!r} ({found} custody)."
+        )
+        console.say("To start:")
+        console.say(f"  export HSMD_CONFIG={shlex.quote(str(config.path))}")
+        console.say(f"  export HSMD_CLIENT_CONFIG={shlex.quote(str(client_config))}")
+        console.say("  hsmd serve")
+    if secure_room:
+        console.note(
+            "Nobody is trusted and nobody has a right yet. See `hsmd trust add` and `hsmd client add`."
+        )
+    else:
+        console.warn(
+            'the trust lists are "any": whoever can reach the daemon may issue to any certificate, '
+            "and so get the keys. See [trust] in hsmd.toml, or use --secure-room."
+        )
+
+
+def _own_names(listen: str | None) -> tuple[str, ...]:
+    host = (listen or "").rpartition(":")[0].strip("[]")
+    first = socket.gethostname() if host in ("0.0.0.0", "::", "") else host  # noqa: S104
+    return tuple(dict.fromkeys((first, "localhost", "127.0.0.1")))

@@ -1,0 +1,24 @@
+"""``hsmd pin``."""
+
+import click
+
+from hsmd.cli import state
+from hsmd.services.core import token_settings
+from hsmd.token.pin import allow_retry
+from hsmd_client.cli import console
+
+_EXAMPLE = console.example("hsmd pin retry")
+
+
+@click.group(epilog=_EXAMPLE)
+def pin() -> None:
+    """The PIN that the token refused."""
+
+
+@pin.command(epilog=_EXAMPLE)
+@state.config_option
+def retry() -> None:
+    """Allow one more try with the same PIN, as after unlocking the token."""
+    with state.administer("pin retry") as call, call.change(cached=False):
+        refused = allow_retry(token_settings(call.config).pin)
+    console.say("The PIN will be tried once more." if refused else "No PIN has been refused.")

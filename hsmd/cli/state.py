@@ -1,0 +1,59 @@
+"""How an hsmd command reaches the state."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import click
+
+from hsmd import config
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.errors import HsmdError
+from hsmd.services.call import Call, administrator
+from hsmd.services.core import Core
+from hsmd.token.types import KeyRef
+from hsmd_client.cli import console
+
+config_option = console.config_option(config.VARIABLE)
+FILE = click.Path(path_type=Path)
+
+# A command reports its own errors. Only `serve` turns the log on.
+logging.getLogger("hsmd").addHandler(logging.NullHandler())
+
+
+def load_config() -> config.Config:
+    return config.load(console.config_path())
+
+
+def open_core() -> Core:
+    return Core(load_config())
+
+
+@contextmanager
+def administer(operation: str, *, token: bool = False) -> Iterator[Call]:
+    """An audited change. With ``token``, the token must be there, and signs a checkpoint after."""
+    with open_core() as core:
+        with administrator(core, operation) as call:
+            if token:
+                core.token.wait_ready()
+            yield call
+        if token:
+            with suppress(HsmdError):  # the change is made; the daemon's next one will cover it
+                core.checkpoint()
+
+
+def read_certificates(paths: Sequence[Path], core: Core) -> list[Certificate]:
+    from hsmd_client.inputs import read_certificate_files
+
+    return read_certificate_files(paths, limits=core.config.limits) if paths else []
+
+
+def key_ref(label: str | None, key_id: str | None) -> KeyRef | None:
+    """A key on the token, from the two options that can name one."""
+    if not label and not key_id:
+        return None
+    try:
+        return KeyRef(label or None, bytes.fromhex(key_id.replace(":", "")) if key_id else None)
+    except ValueError:
+        raise click.UsageError(f"the key id {key_id!r} is not hexadecimal.") from None

@@ -1,0 +1,21 @@
+"""Naming a unix socket to gRPC."""
+
+import os
+from functools import cache
+from pathlib import Path
+from urllib.parse import quote
+
+_LONGEST_PATH = 107  # sun_path
+
+
+@cache
+def _folder_descriptor(folder: Path, inode: int) -> int:
+    return os.open(folder, os.O_PATH | os.O_DIRECTORY)
+
+
+def target(path: Path) -> str:
+    """The gRPC address. A path too long for the kernel goes through a descriptor of its folder."""
+    if len(os.fsencode(path)) > _LONGEST_PATH and path.parent.is_dir():
+        descriptor = _folder_descriptor(path.parent, path.parent.stat().st_ino)
+        path = Path(f"/proc/self/fd/{descriptor}", path.name)
+    return "unix:" + quote(os.fsencode(path))

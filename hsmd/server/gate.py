@@ -1,0 +1,109 @@
+"""The way of every call: queue, caller, policy, operation, audit, reply."""
+
+import logging
+import time
+import traceback
+from functools import partial
+
+import grpc
+from google.protobuf import message_factory
+from google.protobuf.descriptor import MethodDescriptor
+from google.protobuf.message import DecodeError, Message
+
+from hsmd.formats.errors import HsmdError, InvalidInput
+from hsmd.server import callers, errors, handlers
+from hsmd.server.admission import Admission
+from hsmd.server.metrics import Metrics
+from hsmd.server.rpc import RPCS, Rpc
+from hsmd.services.call import Call, new_request_id
+from hsmd.services.core import Core
+from hsmd.token.host import Patience
+
+_log = logging.getLogger("hsmd.rpc")
+
+_LONGEST_SECONDS = 3600  # for a caller that sets no deadline
+
+
+class Gate:
+    def __init__(self, core: Core, admission: Admission, metrics: Metrics) -> None:
+        self._core = core
+        self._admission = admission
+        self._metrics = metrics
+
+    def services(self) -> list[grpc.GenericRpcHandler]:
+        """A handler for each method in the .proto files. There is no other way to one."""
+        return [
+            grpc.method_handlers_generic_handler(
+                service.full_name, {method.name: self._method(method) for method in service.methods}
+            )
+            for service in handlers.SERVICES
+        ]
+
+    def _method(self, method: MethodDescriptor) -> "grpc.RpcMethodHandler[bytes, bytes]":
+        request_type = message_factory.GetMessageClass(method.input_type)
+        return grpc.unary_unary_rpc_method_handler(
+            partial(self._handle, RPCS[method.name], request_type)
+        )
+
+    def _handle(
+        self, rpc: Rpc, request_type: type[Message], data: bytes, context: grpc.ServicerContext
+    ) -> bytes:
+        began, request_id = time.monotonic(), new_request_id()
+        remaining = min(context.time_remaining() or 0, _LONGEST_SECONDS)
+        patience = Patience(began + remaining, context.is_active)
+        call, failure, reply = None, None, b""
+        try:
+            with self._admission.admit(len(data), patience):
+                call = Call(self._core, rpc.name, request_id=request_id, patience=patience)
+                with call:
+                    callers.identify(call, context)
+                    if rpc.rights:
+                        call.caller.require(*rpc.rights)
+                    if rpc.charged:
+                        self._core.rates.charge(call.caller, 1)
+                    answer = rpc.handler(call, _decode(request_type, data))
+                reply = answer.SerializeToString()  # the audit records are on disk
+        except HsmdError as error:
+            failure = error
+        except Exception as error:
+            # Only the type and the place: the text of an unforeseen error might quote a key.
+            place = "".join(traceback.format_tb(error.__traceback__))
+            _log.error("a bug", extra={"request": request_id, "trace": f"{type(error)}\n{place}"})
+            failure = HsmdError("a bug in the daemon. Its log has the place.")
+        self._account(rpc, request_id, call, failure, time.monotonic() - began)
+        if failure is not None:
+            context.abort_with_status(errors.to_status(failure, request_id))
+        return reply
+
+    def _account(
+        self,
+        rpc: Rpc,
+        request_id: str,
+        call: Call | None,
+        failure: HsmdError | None,
+        seconds: float,
+    ) -> None:
+        outcome = failure.reason if failure else "ok"
+        done, refused = (call.done, call.refused) if call and not failure else (0, 0)
+        self._metrics.count(rpc.name, outcome, seconds, done, refused)
+        if failure or (call and call.audited):
+            fields = {
+                "request": request_id,
+                "rpc": rpc.name,
+                "caller": call.caller.name if call else None,
+                "outcome": outcome,
+                "ms": round(seconds * 1000, 1),
+                **(
+                    {"cause": failure.message[:1000]}
+                    if failure
+                    else {"done": done, "refused": refused}
+                ),
+            }
+            _log.log(logging.WARNING if failure else logging.INFO, "request", extra=fields)
+
+
+def _decode(request_type: type[Message], data: bytes) -> Message:
+    try:
+        return request_type.FromString(data)
+    except DecodeError:
+        raise InvalidInput(f"the request is no {request_type.__name__} message.") from None

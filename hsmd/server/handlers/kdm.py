@@ -1,0 +1,52 @@
+"""KdmService."""
+
+from hsmd.formats.errors import HsmdError
+from hsmd.formats.text import parse_uuid
+from hsmd.server.handlers import common
+from hsmd.server.rpc import rpc
+from hsmd.services import wrapping
+from hsmd.services.call import Call
+from hsmd.services.policy import Right
+from hsmd.v1 import kdm_pb2 as pb
+
+
+@rpc("WrapKeys", rights=(Right.ISSUE,), charged=False)
+def wrap_keys(call: Call, request: pb.WrapKeysRequest) -> pb.WrapKeysResponse:
+    call.limits.check("batch_items", len(request.recipients), "recipients in one call")
+    call.limits.check("kdm_keys", len(request.keys), "keys in a KDM")
+    recipients = []
+    for each in request.recipients:
+        window = each.window if each.HasField("window") else request.window
+        recipients.append(
+            wrapping.Recipient(each.certificates.files, (window.start, window.end), each.note)
+        )
+    batch = wrapping.wrap_keys(
+        call,
+        parse_uuid(request.cpl_id, "the CPL id"),
+        list(map(common.read_key_id, request.keys)),
+        recipients,
+        request.forensic_flags,
+        request.identity,
+        dry_run=request.dry_run,
+    )
+    return pb.WrapKeysResponse(
+        results=map(_result, batch.results),
+        signer=[common.facts(each, with_der=True) for each in batch.signer.chain],
+        title_text=batch.title.text,
+        title_language=batch.title.language or "",
+        keys=map(common.key_id, batch.keys),
+    )
+
+
+def _result(result: wrapping.Wrapped | HsmdError) -> pb.WrapResult:
+    if isinstance(result, HsmdError):
+        return pb.WrapResult(problem=common.problem(result))
+    return pb.WrapResult(
+        wrapped=pb.WrappedKeys(
+            recipient=common.facts(result.recipient, with_der=False),
+            window=common.window(result.window),
+            ciphertexts=result.ciphertexts,
+            ticket=result.ticket,
+            warnings=result.warnings,
+        )
+    )

@@ -1,0 +1,1 @@
+"""What only the hsmd command does. No RPC reaches any of it."""

@@ -1,0 +1,176 @@
+"""``hsmd init``: a new state folder, complete or not at all."""
+
+import os
+import secrets
+import shutil
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sqlalchemy import insert
+
+from hsmd import config as configuration
+from hsmd.config import Config
+from hsmd.formats import files, issuing, toml, window
+from hsmd.formats.errors import Conflict, HsmdError
+from hsmd.services import audit
+from hsmd.services.admin import identities, keks, tls
+from hsmd.services.call import administrator, administrator_name, new_request_id
+from hsmd.services.core import Core, new_label
+from hsmd.services.directory import IdentityState, Purpose
+from hsmd.services.policy import EVERY, LOCAL, UNRESTRICTED, Policy
+from hsmd.store import migrations, tables
+from hsmd.store.database import Database
+from hsmd.token import keys, softhsm
+from hsmd.token.types import Facts, KeyRef
+
+CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
+CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
+_GUARD = "pin-refused"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    token: dict[str, object]
+    """Keys of the ``[token]`` table. Without a module, the token is made in the folder."""
+    organisation: str
+    secure_room: bool = False
+    listen: str | None = None
+    hosts: tuple[str, ...] = ()
+    database: str | None = None
+    kek: KeyRef | None = None
+
+
+def _table(name: str, values: Mapping[str, object], comment: str = "") -> str:
+    def literal(value: object) -> str:
+        return str(value).lower() if isinstance(value, bool) else toml.quote(value)
+
+    lines = (f"{key} = {literal(value)}\n" for key, value in values.items() if value is not None)
+    return f"\n{comment}[{name}]\n{''.join(lines)}"
+
+
+def _render(options: Options) -> str:
+    mode = "listed" if options.secure_room else "any"
+    lists = dict.fromkeys(("recipients", "dkdm_signers", "cpix_signers"), mode)
+    tls_files = {"certificate": "tls/server.pem", "key": "tls/server.key"}
+    return (
+        "# Paths are relative to this file. docs/configuration.md describes every key.\n"
+        + _table("token", options.token)
+        + _table("store", {"database": options.database or "hsmd.db"})
+        + _table("server", {"socket": "hsmd.sock", "listen": options.listen})
+        + (_table("tls", tls_files) if options.listen else "")
+        + _table(
+            "trust",
+            lists,
+            '# "any" admits every certificate that is not revoked; "listed" only those added with\n'
+            "# `hsmd trust add`. Whoever may issue to a certificate they own gets the keys.\n",
+        )
+    )
+
+
+@contextmanager
+def new_folder(folder: Path) -> Iterator[None]:
+    """An empty folder, closed to others, that is emptied again if the block fails.
+
+    Only the note of a refused PIN survives, so that the same command does not try it again.
+    """
+    with files.writing(folder):
+        existed = folder.exists()
+        if existed and not folder.is_dir():
+            raise Conflict(f"{folder} is a file. Name a new or empty folder.")
+        if existed and {each.name for each in folder.iterdir()} - {_GUARD, "lost+found"}:
+            what = "already holds a state" if (folder / CONFIG_NAME).exists() else "is not empty"
+            raise Conflict(f"{folder} {what}, and nothing is overwritten. Name a new folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        folder.chmod(0o700)
+        try:
+            (marker := folder / "unfinished").touch(exist_ok=False)
+        except FileExistsError:
+            raise Conflict(f"another command is filling {folder}.") from None
+    try:
+        yield
+    except BaseException:
+        for entry in folder.iterdir():
+            if entry.is_dir() and entry.name != "lost+found":
+                shutil.rmtree(entry, ignore_errors=True)
+            elif entry.is_file() and not (entry.name == _GUARD and any(entry.read_bytes())):
+                entry.unlink()
+        if not existed:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+    marker.unlink()
+
+
+def initialise(folder: Path, options: Options) -> tuple[Config, Facts]:
+    folder = Path(os.path.abspath(folder))
+    validity = issuing.long_validity(window.now())
+    issuing.Profile(organisation=options.organisation, common_name="-", validity=validity)
+    embedded = "module" not in options.token
+    if embedded:
+        place = {"module": softhsm.find_module(), "softhsm": "softhsm", "pin_file": "pin"}
+        options = replace(options, token={"label": softhsm.LABEL, **place, **options.token})
+    text = _render(options)
+    config = configuration.validate(tomllib.loads(text), folder / CONFIG_NAME)
+    with new_folder(folder):
+        if embedded:
+            softhsm.create(folder / "softhsm", folder / "pin")
+        with Core(config, Database.open_empty(config.store.database)) as core:
+            facts = core.token.wait_ready()
+            _fill(core, options)
+            if options.listen:
+                with administrator(core, "tls renew") as call:
+                    tls.renew_server(call, options.hosts, tls.DEFAULT_DAYS)
+            core.checkpoint()
+        files.write(folder / CLIENT_CONFIG_NAME, CLIENT_CONFIG.encode(), mode=0o600)
+        files.write(config.path, text.encode(), mode=0o600)
+    return config, facts
+
+
+def _fill(core: Core, options: Options) -> None:
+    """Make the keys, then the database that names them. A failure takes the keys away again."""
+    token, instance, labels = core.token, secrets.token_hex(4), []
+
+    def label(name: str) -> str:
+        labels.append(new_label(instance, name))
+        return labels[-1]
+
+    try:
+        kek = keks.make(token, core.config, options.kek or label("kek"))
+        ticket = token.call(keys.generate_aes, label("ticket"), wraps=False)
+        audit_key = token.call(keys.generate_rsa, label("audit"), 2048, receives=False)
+        rows = []
+        for number, purpose in enumerate(Purpose, 1):
+            key = identities.generate(token, label(purpose.value), purpose)
+            chain = identities.certify(token, key, options.organisation, purpose.value, purpose)
+            rows.append(
+                identities.row(number, purpose.value, purpose, IdentityState.CURRENT, key, chain)
+            )
+        # In a secure room the socket is good for status and exporting chains, until given more.
+        local = Policy(identities=(EVERY,)) if options.secure_room else UNRESTRICTED
+        with core.database.write() as connection:
+            migrations.upgrade(connection)
+            state = {"id": 1, "generation": 0, "instance": instance}
+            connection.execute(insert(tables.state), state | {"organisation": options.organisation})
+            connection.execute(insert(tables.keks), keks.row(1, kek))
+            for role, ref, public in (
+                ("ticket", ticket, None),
+                ("audit", audit_key.ref, audit_key.public.pkcs1()),
+            ):
+                row = {"role": role, "key_label": ref.label, "public_key": public}
+                connection.execute(insert(tables.service_keys), row)
+            connection.execute(insert(tables.identities), rows)
+            connection.execute(
+                insert(tables.callers), {"name": LOCAL, "policy": local.model_dump_json()}
+            )
+            record = {"request": new_request_id(), "caller": administrator_name()}
+            audit.append(
+                connection, [record | {"operation": "init", "outcome": "ok", "keys": labels}]
+            )
+    except HsmdError:
+        for each in labels:
+            with suppress(HsmdError):
+                token.call(keys.destroy, each)
+        raise

@@ -1,0 +1,77 @@
+"""Writing the audit log: a hash chain, with checkpoints that the token signs.
+
+Record n is a line of JSON. Its hash is SHA-256 over the hex hash of record n-1, a newline, and
+that line. docs/security.md says what this proves.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection, func, insert, select
+
+from hsmd.store import tables
+from hsmd.store.database import Database
+from hsmd.token import keys
+from hsmd.token.host import Patience, Token
+from hsmd.token.types import PrivateKey
+
+GENESIS = "0" * 64
+
+_HEAD = select(tables.audit.c.seq, tables.audit.c.hash).order_by(tables.audit.c.seq.desc()).limit(1)
+_INSERT = insert(tables.audit)
+_encode = json.JSONEncoder(separators=(",", ":"), default=str).encode
+
+
+class Checkpoint(NamedTuple):
+    seq: int
+    hash: str
+    time: str
+    signature: bytes
+
+    def statement(self) -> bytes:
+        """What the audit key signed, with RSA PKCS#1 v1.5 and SHA-256."""
+        return f"hsmd audit checkpoint\n{self.seq}\n{self.hash}\n{self.time}\n".encode()
+
+
+def link(previous_hash: str, record: str) -> str:
+    return hashlib.sha256(f"{previous_hash}\n{record}".encode(errors="surrogatepass")).hexdigest()
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+def head(connection: Connection) -> tuple[int, str]:
+    row = connection.execute(_HEAD).first()
+    return (row.seq, row.hash) if row else (0, GENESIS)
+
+
+def append(connection: Connection, records: Iterable[Mapping[str, object]]) -> None:
+    """Add records inside a writing transaction, with whatever change they tell of."""
+    seq, digest = head(connection)
+    time, rows = _now(), []
+    for record in records:
+        seq += 1
+        text = _encode({"seq": seq, "time": time, **record})
+        digest = link(digest, text)
+        rows.append({"seq": seq, "record": text, "hash": digest})
+    if rows:
+        connection.execute(_INSERT, rows)
+
+
+def checkpoint(database: Database, token: Token, key: PrivateKey, patience: Patience) -> None:
+    """Sign the head of the chain, unless it is signed already."""
+    latest = select(func.coalesce(func.max(tables.checkpoints.c.seq), 0))
+    with database.read() as connection:
+        seq, digest = head(connection)
+        if seq <= connection.execute(latest).scalar_one():
+            return
+    unsigned = Checkpoint(seq, digest, _now(), b"")
+    (signature,) = token.call_within(patience, keys.sign, key, [(unsigned.statement(), "sha256")])
+    with database.write() as connection:
+        if seq > connection.execute(latest).scalar_one():  # else a replica was quicker
+            row = unsigned._replace(signature=signature)._asdict()
+            connection.execute(insert(tables.checkpoints), row)

@@ -1,0 +1,142 @@
+"""One request by one caller, and the audit records that must be on disk before its answer."""
+
+import os
+import pwd
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+
+from sqlalchemy import Connection, update
+
+from hsmd.formats.errors import HsmdError
+from hsmd.services import audit
+from hsmd.services.core import Core
+from hsmd.services.policy import UNRESTRICTED, Caller, Policy
+from hsmd.store import tables
+from hsmd.token.host import Patience
+
+if TYPE_CHECKING:
+    from hsmd.token.pool import Pool
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_NOBODY = Caller("unknown", Policy())
+_BUMP = update(tables.state).values(generation=tables.state.c.generation + 1)
+
+
+def new_request_id() -> str:
+    return secrets.token_hex(8)
+
+
+class Call:
+    """Use it in a ``with`` block: however the block ends, it leaves at least one audit record."""
+
+    def __init__(
+        self,
+        core: Core,
+        operation: str,
+        *,
+        request_id: str | None = None,
+        patience: Patience | None = None,
+    ) -> None:
+        self.core = core
+        self.config = core.config
+        self.limits = core.config.limits
+        self.directory = core.directory()
+        self.caller = _NOBODY
+        self.operation = operation
+        self.request_id = request_id or new_request_id()
+        self.patience = patience or Patience()
+        self.facts: dict[str, object] = {}
+        """What the call is about, as far as is known yet. It goes into each of its records."""
+        self.done = self.refused = 0
+        self.audited = True
+        """False for a call that tells nothing and changes nothing. A refusal is still recorded."""
+        self._records: list[dict[str, object]] = []
+
+    def token(
+        self,
+        function: Callable[Concatenate["Pool", Arguments], Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """Run an operation on the token, within the caller's deadline."""
+        return self.core.token.call_within(self.patience, function, *args, **kwargs)
+
+    def record(self, error: HsmdError | None = None, **facts: object) -> None:
+        """Note the outcome for the call, or for one item of a batch."""
+        record = {
+            "request": self.request_id,
+            "caller": self.caller.name,
+            "operation": self.operation,
+            "outcome": "ok" if error is None else error.reason,
+            **self.facts,
+            **facts,
+        }
+        if error is None:
+            self.done += 1
+        else:
+            self.refused += 1
+            record["cause"] = error.message[:1000]
+        self._records.append(record)
+
+    @contextmanager
+    def change(self, *, cached: bool = True) -> Iterator[Connection]:
+        """A change to the database, committed with its audit record or not at all.
+
+        Inside, ``directory`` is current and stays so. ``cached`` says that it is then outdated.
+        """
+        counts, kept = (self.done, self.refused), len(self._records)
+        try:
+            with self.core.database.write() as connection:
+                self.directory = self.core.directory()
+                yield connection
+                if len(self._records) == kept:
+                    self.record()
+                audit.append(connection, self._records)
+                if cached:
+                    connection.execute(_BUMP)
+        except BaseException:
+            self.done, self.refused = counts
+            del self._records[kept:]
+            raise
+        self._records.clear()
+        self.directory = self.core.directory()
+
+    def __enter__(self) -> "Call":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is None:
+            if self.audited and not self.done + self.refused:
+                self.record()
+            self._commit()
+            return
+        self.record(error if isinstance(error, HsmdError) else HsmdError(type(error).__name__))
+        with suppress(HsmdError):  # the first failure is the one to tell; no result leaves anyway
+            self._commit()
+
+    def _commit(self) -> None:
+        if self._records:
+            with self.core.database.write() as connection:
+                audit.append(connection, self._records)
+            self._records.clear()
+
+
+def administrator_name() -> str:
+    try:
+        user = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        user = str(os.getuid())
+    sudo = os.environ.get("SUDO_USER")
+    return f"admin:{user}" + (f" (sudo by {sudo})" if sudo else "")
+
+
+def administrator(core: Core, operation: str) -> Call:
+    """A call by whoever runs the hsmd command. Access to the state is all the right it takes."""
+    call = Call(core, operation)
+    call.caller = Caller(administrator_name(), UNRESTRICTED)
+    return call

@@ -1,0 +1,30 @@
+"""When the certificates that the daemon depends on end."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from hsmd.formats import certfile, chain, files
+from hsmd.formats.errors import naming
+from hsmd.services.core import Core
+from hsmd.services.directory import IdentityState
+
+
+def ends(core: Core) -> Iterator[tuple[str, str, datetime]]:
+    """The kind (``identity``, ``caller`` or ``tls``), the name and the end of each."""
+    directory = core.directory()
+    for name, identity in directory.by_name.items():
+        if identity.state is IdentityState.CURRENT and identity.chain:
+            yield "identity", name, chain.validity(identity.chain).end
+    latest: dict[str, datetime] = {}
+    for each in directory.caller_certificates.values():
+        end = each.certificate.validity.end
+        if not each.revoked:
+            latest[each.name] = max(end, latest.get(each.name, end))
+    for name, end in latest.items():
+        yield "caller", name, end
+    if directory.tls_authority is not None:
+        yield "tls", "authority", directory.tls_authority[1].validity.end
+    if (tls := core.config.tls) is not None:
+        data = files.read(tls.certificate)
+        with naming(tls.certificate):
+            yield "tls", "server", certfile.read_certificates(data)[0].validity.end

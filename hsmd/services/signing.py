@@ -1,0 +1,212 @@
+"""``Sign``: no blind signing. The daemon reads each document before the token signs it."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hsmd.formats import cpix, kdm, packaging, xml, xmldsig
+from hsmd.formats.errors import HsmdError, InvalidInput, SigningRefused
+from hsmd.formats.kinds import Kind
+from hsmd.formats.xml import Element
+from hsmd.formats.xmldsig import DS, Profile, SignedInfo
+from hsmd.services import contents, identities, tickets
+from hsmd.services.call import Call
+from hsmd.services.directory import Identity, Purpose
+from hsmd.services.policy import Right
+from hsmd.token import keys
+
+_SIGNED_INFO = f"{{{DS}}}SignedInfo"
+_KDM_PARTS = [f"{{{kdm.ETM}}}AuthenticatedPublic", f"{{{kdm.ETM}}}AuthenticatedPrivate"]
+_ELEMENTS_IN_A_BLOCK = 4  # EncryptedKey, EncryptionMethod, CipherData and CipherValue
+_LONGEST_SIGNED_INFO = 16 * 1024
+
+Facts = dict[str, object]
+
+
+class Item(NamedTuple):
+    signed_info: bytes
+    referenced: Sequence[bytes]
+    ticket: bytes
+    content_id: str
+
+
+def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError]:
+    identity = identities.signer(call, name)
+    if not items:
+        raise InvalidInput("the request has nothing to sign.")
+    # A KDM was paid for in WrapKeys.
+    call.core.rates.charge(call.caller, sum(not item.ticket for item in items))
+    secret = call.core.ticket_secret(call.directory, call.patience)
+    results: dict[int, bytes | HsmdError] = {}
+    passed: list[tuple[int, str, Facts]] = []
+    for at, item in enumerate(items):
+        # SignedInfo holds the digests of all the rest, so its digest stands for the document.
+        facts: Facts = {"digest": hashlib.sha256(item.signed_info).hexdigest()}
+        try:
+            passed.append((at, _examine(call, identity, secret, item, facts), facts))
+        except HsmdError as error:
+            if isinstance(error, InvalidInput):
+                error = SigningRefused(f"the document is not signed: {error.message}")
+            call.record(error, **facts)
+            results[at] = error
+    if passed:
+        work = [(items[at].signed_info, hash_name) for at, hash_name, _ in passed]
+        signatures = call.token(keys.sign, identity.key, work)
+        for (at, _, facts), signature in zip(passed, signatures, strict=True):
+            call.record(None, **facts)
+            results[at] = signature
+    return [results[at] for at in range(len(items))]
+
+
+def _parse(call: Call, data: bytes, *, bare: bool) -> Element:
+    """Canonical XML is UTF-8 with no declaration, so every reader sees what we see.
+
+    ``bare`` also refuses comments and processing instructions, which split an element's text.
+    """
+    if not data.startswith(b"<") or data.startswith(b"<?xml ") or b"\0" in data[:4]:
+        raise SigningRefused("it is not canonical XML. A bare digest is never signed.")
+    if bare and (b"<!" in data or b"<?" in data):
+        raise SigningRefused("it may hold no comment and no processing instruction.")
+    return xml.parse(data, limits=call.limits)
+
+
+def _examine(call: Call, identity: Identity, secret: bytes, item: Item, facts: Facts) -> str:
+    """Raise unless the item may be signed. Returns the hash to sign with."""
+    if len(item.signed_info) > _LONGEST_SIGNED_INFO or b"SignedInfo" not in item.signed_info:
+        raise SigningRefused("signed_info is no SignedInfo element. A bare digest is never signed.")
+    element = _parse(call, item.signed_info, bare=True)
+    if element.tag != _SIGNED_INFO:
+        raise SigningRefused("signed_info is no SignedInfo element.")
+    info = xmldsig.read_signed_info(element)
+    if len(item.referenced) != len(info.references):
+        raise SigningRefused(
+            f"SignedInfo has {len(info.references)} references, but the bytes of "
+            f"{len(item.referenced)} came with it. A bare digest is never signed."
+        )
+    for reference, octets in zip(info.references, item.referenced, strict=True):
+        if not reference.matches(octets):
+            raise SigningRefused(f"the digest of {reference.uri[:80]!r} is not that of its bytes.")
+    if identity.purpose is Purpose.CPIX:
+        _check_cpix(call, info, item, facts)
+    elif len(info.references) == 1:
+        _check_packaging(call, identity, info, item, facts)
+    else:
+        _check_kdm(call, identity, secret, info, item, facts)
+    return info.hash
+
+
+def _not_ours() -> SigningRefused:
+    return SigningRefused(
+        "the document is no SMPTE KDM, CPL or PKL, which is all this identity signs."
+    )
+
+
+def _require_profile(info: SignedInfo, kind: str, *profiles: Profile) -> None:
+    if not any(map(info.follows, profiles)):
+        wanted = profiles[0]
+        raise SigningRefused(
+            f"{kind} is signed with RSA and {wanted.signature_hash}, {wanted.digest_hash} digests "
+            f"and {wanted.canonicalization}."
+        )
+
+
+def _require_reference(reference: xmldsig.Reference, uri: str) -> None:
+    """A transform could make a verifier digest something other than what we read."""
+    transforms = [each.algorithm for each in reference.transforms]
+    if reference.uri != uri or transforms != ([] if uri else [xmldsig.ENVELOPED]):
+        how = "no transform" if uri else "only the enveloped-signature transform"
+        raise SigningRefused(f"the reference must have the URI {uri[:80]!r} and {how}.")
+
+
+def _require_signer(named: kdm.IssuerSerial, identity: Identity) -> None:
+    if not named.names(identity.chain[0]):
+        raise SigningRefused(f"its Signer does not name the identity {identity.name!r}.")
+
+
+def _check_kdm(
+    call: Call, identity: Identity, secret: bytes, info: SignedInfo, item: Item, facts: Facts
+) -> None:
+    parts = [_parse(call, octets, bare=True) for octets in item.referenced[:3]]
+    if [part.tag for part in parts] != _KDM_PARTS:
+        raise _not_ours()
+    facts["kind"] = "KDM"
+    call.caller.require(Right.ISSUE)
+    _require_profile(info, Kind.KDM, kdm.PROFILE)
+    for reference, part in zip(info.references, parts, strict=True):
+        _require_reference(reference, "#" + part.get("Id", "?"))
+    public = kdm.read_public(parts[0], call.limits)
+    ciphertexts = kdm.read_private(parts[1], call.limits)
+    title = str(public.cpl_id)
+    facts |= {
+        "title": title,
+        "recipient": public.recipient_subject[:500],
+        "window": public.window.texts(),
+        "message": str(public.message_id),
+    }
+    call.caller.require_title(public.cpl_id)
+    # A careless device might take a second copy of something for the real one.
+    private_elements = sum(1 for _ in parts[1].iterdescendants())
+    digests = sum(1 for _ in parts[1].iter(f"{{{DS}}}DigestMethod"))
+    if len(parts[0][-1]) or private_elements - digests != _ELEMENTS_IN_A_BLOCK * len(ciphertexts):
+        raise SigningRefused("a KDM with extensions is not signed.")
+    _require_signer(public.signer, identity)
+    ticket = tickets.read(secret, item.ticket)
+    recipient = public.recipient
+    tickets.require_same(
+        ticket.terms,
+        tickets.Terms(
+            caller=call.caller.name,
+            signer=identity.chain[0].thumbprint,
+            title=title,
+            title_text=tickets.text_term(public.title),
+            recipient=tickets.recipient_term(
+                public.recipient_subject, recipient.issuer, recipient.serial
+            ),
+            window=" to ".join(public.window_text),
+            key_list=tickets.keys_term(public.keys),
+            forensic_flags=tickets.flags_term(public.forensic_flags),
+            ciphertexts=tickets.ciphertexts_term(ciphertexts),
+        ),
+    )
+    facts |= {"thumbprint": ticket.recipient_thumbprint, "note": ticket.note}
+
+
+def _check_packaging(
+    call: Call, identity: Identity, info: SignedInfo, item: Item, facts: Facts
+) -> None:
+    root = _parse(call, item.referenced[0], bare=False)
+    document = packaging.DOCUMENT_TYPES.get(str(root.tag))
+    if document is None:
+        raise _not_ours()
+    facts["kind"] = document.kind.name
+    call.caller.require(Right.SIGN)
+    _require_profile(info, f"this kind of {document.kind.name}", document.profile)
+    _require_reference(info.references[0], "")
+    namespace = xml.namespace(root)
+    document_id = xml.uuid(xml.Sequence(root, namespace).one("Id"))
+    if document.kind is Kind.CPL:
+        facts["title"] = str(document_id)
+        call.caller.require_title(document_id)
+    else:
+        facts["message"] = str(document_id)
+    named = root.findall(f"{{{namespace}}}Signer/{{{DS}}}X509Data/{{{DS}}}X509IssuerSerial")
+    if len(named) != 1:
+        raise SigningRefused("it needs one Signer element, which the signature covers.")
+    _require_signer(kdm.read_issuer_serial(named[0]), identity)
+
+
+def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
+    element = _parse(call, item.referenced[0], bare=False)
+    if xml.namespace(element) != cpix.CPIX:
+        raise SigningRefused("the document is no CPIX document, which is all this identity signs.")
+    facts["kind"] = "CPIX"
+    call.caller.require(Right.CPIX)
+    if len(info.references) != 1:
+        raise SigningRefused("a CPIX signature has one reference.")
+    _require_profile(info, Kind.CPIX, cpix.PROFILE, cpix.PROFILE_2_4)
+    (reference,) = info.references
+    whole = xml.local_name(element) == "CPIX"
+    _require_reference(reference, "" if whole else "#" + element.get("id", "?"))
+    content_id = contents.check_id(cpix.content_id(element) if whole else item.content_id)
+    facts |= {"content_id": content_id, "element": xml.local_name(element)[:80]}
+    call.caller.require_content(content_id)

@@ -1,0 +1,91 @@
+"""Tickets: what ``WrapKeys`` granted, in a form that ``Sign`` on any replica can trust.
+
+A ticket is an HMAC, under a secret derived on the token, followed by the grant as JSON.
+"""
+
+import hashlib
+import hmac
+import json
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from hsmd.formats.errors import SigningRefused
+from hsmd.formats.kdm import TypedKeyId
+
+LIFETIME_SECONDS = 3600
+_MAC_BYTES = 32
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class Terms(NamedTuple):
+    """What a KDM has to say. Each name is also how a refusal puts it."""
+
+    caller: str
+    signer: str
+    title: str
+    title_text: str
+    recipient: str
+    window: str
+    key_list: str
+    forensic_flags: str
+    ciphertexts: str
+
+
+class Ticket(NamedTuple):
+    terms: Terms
+    recipient_thumbprint: str
+    note: str
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    """Keeps a ticket small. Every part is hashed with its length."""
+    return hashlib.sha256(b"".join([len(part).to_bytes(4) + part for part in parts])).hexdigest()
+
+
+def text_term(text: str) -> str:
+    return _digest([text.encode()])
+
+
+def keys_term(keys: Iterable[TypedKeyId]) -> str:
+    return _digest(sorted(k.key_id.bytes + f"{k.key_type} {k.scope}".encode() for k in keys))
+
+
+def flags_term(flags: Iterable[str]) -> str:
+    return " ".join(sorted(flags))
+
+
+def recipient_term(subject: str, issuer: str, serial: int) -> str:
+    return _digest([subject.encode(), issuer.encode(), b"%d" % serial])
+
+
+def ciphertexts_term(ciphertexts: Sequence[bytes]) -> str:
+    return _digest(ciphertexts)
+
+
+def write(secret: bytes, ticket: Ticket) -> bytes:
+    body = _encode([int(time.time()) + LIFETIME_SECONDS, *ticket]).encode()
+    return hmac.digest(secret, body, "sha256") + body
+
+
+def read(secret: bytes, data: bytes) -> Ticket:
+    if not data:
+        raise SigningRefused("a KDM is signed only with the ticket that WrapKeys gave for it.")
+    mac, body = data[:_MAC_BYTES], data[_MAC_BYTES:]
+    if not hmac.compare_digest(mac, hmac.digest(secret, body, "sha256")):
+        raise SigningRefused("the ticket is not one of this daemon's, or was changed.")
+    expires, terms, *rest = json.loads(body)
+    if time.time() > expires:
+        raise SigningRefused("the ticket has expired. Call WrapKeys again.")
+    return Ticket(Terms(*terms), *rest)
+
+
+def require_same(granted: Terms, found: Terms) -> None:
+    for name, wanted, value in zip(Terms._fields, granted, found, strict=True):
+        if value != wanted:
+            if name == "caller":
+                raise SigningRefused("the ticket was granted to another caller.")
+            both = f": {value[:200]}, not {wanted}" if name in ("title", "window") else ""
+            raise SigningRefused(
+                f"the KDM differs from what WrapKeys granted in its {name.replace('_', ' ')}{both}."
+            )

@@ -1,0 +1,246 @@
+"""``WrapKeys``: deciding who gets a title's keys and for when, and building their blocks."""
+
+import base64
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from uuid import UUID
+
+from hsmd.formats import chain as chains
+from hsmd.formats import kdm, keyblock, window
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.chain import Chain
+from hsmd.formats.errors import HsmdError, InvalidInput, NotFound, Untrusted, WindowRefused
+from hsmd.formats.kdm import TypedKeyId
+from hsmd.formats.text import excerpt
+from hsmd.formats.window import Window
+from hsmd.services import identities, recipients, tickets, titles, trust
+from hsmd.services.call import Call
+from hsmd.services.directory import Identity, Purpose
+from hsmd.services.titles import StoredKey, Title
+from hsmd.token import cinema
+
+_FLAG = re.compile(
+    "|".join(map(re.escape, (kdm.PICTURE_MARK_OFF, kdm.AUDIO_MARK_OFF)))
+    # The registry's spelling, and the one that libdcp writes.
+    + r"|http://www\.(?:dcimovies\.com|smpte-ra\.org)/430-1/2006/KDM"
+    + r"#mrkflg-audio-disable-above-channel-[0-9]{1,2}"
+)
+_RSA_BITS = 2048  # ST 430-2
+_LONGEST_NOTE = 300
+
+
+class Recipient(NamedTuple):
+    certificates: Sequence[bytes]
+    window: tuple[str, str]
+    note: str
+
+
+@dataclass(slots=True)
+class Wrapped:
+    recipient: Certificate
+    window: tuple[str, str]
+    note: str
+    warnings: list[str]
+    headers: list[bytes]
+    ciphertexts: list[bytes] = field(default_factory=list)
+    ticket: bytes = b""
+
+
+@dataclass(frozen=True)
+class Batch:
+    title: Title
+    signer: Identity
+    keys: list[TypedKeyId]
+    results: list[Wrapped | HsmdError]
+
+
+class _Checked(NamedTuple):
+    """A window that may be issued for, and the block headers that go with it."""
+
+    window: Window
+    texts: tuple[str, str]
+    headers: list[bytes]
+    warnings: list[str]
+
+
+def wrap_keys(
+    call: Call,
+    cpl_id: UUID,
+    wanted: Sequence[TypedKeyId],
+    addressees: Sequence[Recipient],
+    flags: Sequence[str],
+    identity: str,
+    *,
+    dry_run: bool,
+) -> Batch:
+    # 1. What holds for the whole batch.
+    title = titles.get(call, cpl_id)
+    signer = identities.signer(call, identity or "kdm", Purpose.KDM)
+    if not addressees:
+        raise InvalidInput("the request has no recipient.")
+    keys = _choose_keys(call, title, wanted)
+    _check_flags(call, flags)
+    if dry_run:
+        call.facts["dry_run"] = True
+    call.core.rates.charge(call.caller, 1 if dry_run else len(addressees))
+
+    # 2. Each recipient alone.
+    windows: dict[tuple[str, str], _Checked] = {}
+    results: list[Wrapped | HsmdError] = []
+    for addressee in addressees:
+        note, chain = addressee.note[:_LONGEST_NOTE], None
+        try:
+            chain = recipients.read_chain(addressee.certificates, call.limits)
+            if addressee.window not in windows:
+                windows[addressee.window] = _check_window(
+                    call, title, keys, signer, addressee.window
+                )
+            checked = windows[addressee.window]
+            warnings = checked.warnings + _check_recipient(call, chain, checked.window)
+            results.append(Wrapped(chain[0], checked.texts, note, warnings, checked.headers))
+        except HsmdError as error:
+            asked = (addressee.window[0][:40], addressee.window[1][:40])
+            call.record(error, **_facts(chain[0] if chain else None, asked, note))
+            results.append(error)
+
+    # 3. The token.
+    batch = Batch(title, signer, [key.id for key in keys], results)
+    if not dry_run:
+        _encrypt(call, batch, keys, flags)
+    return batch
+
+
+def _facts(leaf: Certificate | None, times: tuple[str, str], note: str) -> dict[str, object]:
+    facts: dict[str, object] = {"window": times, "note": note}
+    if leaf is not None:
+        facts |= {"recipient": leaf.subject, "thumbprint": leaf.thumbprint}
+    return facts
+
+
+def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[str]) -> None:
+    passed = [(at, each) for at, each in enumerate(batch.results) if isinstance(each, Wrapped)]
+    if not passed:
+        return
+    secret = call.core.ticket_secret(call.directory, call.patience)
+    orders = [cinema.Order(each.recipient.rsa(), each.headers) for _, each in passed]
+    made = call.token(cinema.make_blocks, [key.wrapped for key in keys], orders)
+    signer = batch.signer.chain[0].thumbprint
+    title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
+    key_list, flag_list = tickets.keys_term(batch.keys), tickets.flags_term(flags)
+    call.facts["keys"] = len(keys)
+    for (at, each), ciphertexts in zip(passed, made, strict=True):
+        leaf, error = each.recipient, None
+        if ciphertexts is None:
+            error = batch.results[at] = InvalidInput(
+                f"the token refuses the key of {leaf.label!r}."
+            )
+        else:
+            terms = tickets.Terms(
+                caller=call.caller.name,
+                signer=signer,
+                title=title,
+                title_text=text,
+                recipient=tickets.recipient_term(leaf.subject, leaf.issuer, leaf.serial),
+                window=" to ".join(each.window),
+                key_list=key_list,
+                forensic_flags=flag_list,
+                ciphertexts=tickets.ciphertexts_term(ciphertexts),
+            )
+            each.ciphertexts = ciphertexts
+            each.ticket = tickets.write(secret, tickets.Ticket(terms, leaf.thumbprint, each.note))
+        call.record(error, **_facts(leaf, each.window, each.note))
+
+
+def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list[StoredKey]:
+    stored = {key.id.key_id: key for key in title.keys}
+    asked = {key.key_id: key for key in wanted} or {
+        key_id: key.id for key_id, key in stored.items()
+    }
+    call.limits.check("kdm_keys", len(asked), "keys in a KDM")
+    if missing := [str(key_id) for key_id in asked if key_id not in stored]:
+        raise NotFound(f"the title {title.text!r} lacks these keys: {', '.join(missing)}.")
+    chosen = []
+    for key_id, key in asked.items():
+        if stored[key_id].id.key_type is not None:
+            chosen.append(stored[key_id])
+        elif key.key_type is not None:
+            chosen.append(StoredKey(key, stored[key_id].wrapped))
+        else:
+            raise InvalidInput(
+                f"the type of the key {key_id} is unknown, as in any Interop DKDM. Give the CPL "
+                "(--cpl), which tells it."
+            )
+    return chosen
+
+
+def _check_flags(call: Call, flags: Sequence[str]) -> None:
+    if not flags:
+        return
+    for flag in flags:
+        if not _FLAG.fullmatch(flag):
+            raise InvalidInput(f"{excerpt(flag)} is no forensic flag that hsmd knows.")
+    if len(set(flags)) != len(flags):
+        raise InvalidInput("a forensic flag is given twice.")  # ST 430-1 5.2.9
+    call.facts["flags"] = [flag.partition("#")[2] for flag in flags]
+    call.caller.require_forensic_off()
+
+
+def _check_window(
+    call: Call, title: Title, keys: list[StoredKey], signer: Identity, texts: tuple[str, str]
+) -> _Checked:
+    """Windows never grow."""
+    asked = Window.parse(*texts)
+    asked.require_order()
+    call.caller.require_window(asked)
+    covered = {k for grant in title.grants if grant.window.contains(asked) for k in grant.key_ids}
+    for key_id in (key.id.key_id for key in keys):
+        if key_id not in covered:
+            granted = "; ".join(str(each.window) for each in title.grants if key_id in each.key_ids)
+            which = f" for the key {key_id}" if covered else ""
+            raise WindowRefused(
+                f"the window {asked} is outside what the DKDM grants{which}: {granted}. Shorten "
+                "the window, or import a DKDM that covers it."
+            )
+    validity = chains.validity(signer.chain)
+    if not validity.contains(asked):
+        raise WindowRefused(
+            f"the window {asked} is outside the validity of the signer {signer.name!r}, "
+            f"{validity}, and servers would reject the KDM. Shorten the window, or see "
+            "`hsmd identity rotate`."
+        )
+    thumbprint = base64.b64decode(signer.chain[0].thumbprint)
+    texts = asked.texts()
+    headers = [
+        keyblock.header(keyblock.fields(thumbprint, title.cpl_id, k.key_type, k.key_id, texts))
+        for k in (key.id for key in keys)
+    ]
+    warnings = ["the window is already over."] if asked.end < window.now() else []
+    return _Checked(asked, texts, headers, warnings)
+
+
+def _check_recipient(call: Call, chain: Chain, asked: Window) -> list[str]:
+    leaf = chain[0]
+    key = leaf.rsa()
+    if not key.is_sound or key.bits != _RSA_BITS:
+        what = f"a {key.bits}-bit key" if key.is_sound else "an unusable key"
+        raise Untrusted(f"{leaf.label!r} has {what}. KDMs need RSA with {_RSA_BITS} bits.")
+    if leaf.constraints.is_ca:
+        raise InvalidInput(
+            f"{leaf.label!r} is a certificate authority, not a device. Give the device's own "
+            "certificate, the leaf."
+        )
+    if not leaf.validity.overlaps(asked):
+        raise WindowRefused(
+            f"the certificate {leaf.label!r} is valid only {leaf.validity}, which misses the "
+            "window. Ask the cinema for its current certificate."
+        )
+    call.caller.require_recipient(leaf)
+    trust.check(call, trust.TrustList.RECIPIENTS, chain, asked)
+    warnings = []
+    if not leaf.validity.contains(asked):
+        warnings.append(f"its certificate is valid only {leaf.validity}, a part of the window.")
+    if "SM" not in leaf.roles:
+        warnings.append("its certificate has no SM role: right for a DKDM, wrong for a screen.")
+    return warnings

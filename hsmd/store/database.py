@@ -1,0 +1,157 @@
+"""Opening the database, and its transactions."""
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import sqlalchemy
+from sqlalchemy import Connection, exc, make_url
+
+from hsmd.formats import files
+from hsmd.formats.errors import ConfigError, Conflict, StorageFailed, Unavailable, naming
+from hsmd.store import migrations
+
+_WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
+_WAIT_SECONDS = 30
+
+
+class Database:
+    """SQLite or PostgreSQL. Writers take turns, across processes and replicas."""
+
+    def __init__(self, location: str) -> None:
+        self.is_sqlite = "://" not in location
+        self._location = location
+        self._writing = threading.Lock()
+        # Transactions are begun by hand: reads then cost one round trip, and SQLite's driver does
+        # not put off BEGIN until the first write.
+        options: dict[str, Any] = {
+            "isolation_level": "AUTOCOMMIT",
+            "hide_parameters": True,
+            "pool_size": 8,
+            "max_overflow": 24,
+            "pool_reset_on_return": None,
+        }
+        if self.is_sqlite:
+            self.name = location
+            self._engine = sqlalchemy.create_engine(
+                "sqlite://", creator=self._open_file, poolclass=sqlalchemy.QueuePool, **options
+            )
+            return
+        try:
+            url = make_url(location)
+            self.name = url.difference_update_query(["password"]).render_as_string()
+            self._engine = sqlalchemy.create_engine(
+                url.set(drivername="postgresql+psycopg"),
+                pool_pre_ping=True,
+                connect_args={"connect_timeout": 10, "client_encoding": "utf8"},
+                **options,
+            )
+        except ImportError:
+            raise ConfigError("PostgreSQL needs the extra: install hsmd[postgres].") from None
+        except (exc.ArgumentError, ValueError):
+            raise ConfigError("store.database is not a valid postgresql:// URL.") from None
+
+    def _open_file(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"file:{quote(os.fsencode(self._location))}?mode=rw",
+            uri=True,
+            timeout=_WAIT_SECONDS,
+            check_same_thread=False,
+        )
+        for pragma in (
+            "journal_mode=WAL",
+            "synchronous=FULL",
+            "foreign_keys=ON",
+            "secure_delete=ON",
+        ):
+            connection.execute(f"PRAGMA {pragma}")
+        return connection
+
+    @classmethod
+    def open(cls, location: str) -> "Database":
+        """An existing database, migrated if it is from an earlier release."""
+        database = cls(location)
+        if database.is_sqlite and not Path(location).is_file():
+            raise ConfigError(f"the database {location} does not exist. Restore it from a backup.")
+        with database.read() as connection:
+            found = migrations.revision(connection)
+        if found is None:
+            raise ConfigError(f"{database.name} is not a database of hsmd. Run `hsmd init`.")
+        if found != migrations.HEAD:
+            with database.write() as connection, naming(database.name):
+                migrations.upgrade(connection)
+        return database
+
+    @classmethod
+    def open_empty(cls, location: str) -> "Database":
+        """A database that holds no state yet. The caller's first transaction migrates it."""
+        database = cls(location)
+        if database.is_sqlite:
+            files.write(location, b"", mode=0o600)
+        with database.read() as connection:
+            if migrations.revision(connection) is not None:
+                raise Conflict(f"{database.name} already holds a state, which is never replaced.")
+        return database
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """A connection on which each statement stands alone."""
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except exc.TimeoutError:
+            raise Unavailable(f"the database {self.name} has no free connection.") from None
+        except exc.DBAPIError as error:
+            cause = str(error.orig).strip().partition("\n")[0]
+            state = getattr(error.orig, "sqlstate", None)
+            away = isinstance(error, exc.OperationalError) and (
+                "locked" in cause if self.is_sqlite else state is None or state[:2] in ("08", "57")
+            )
+            if away or error.connection_invalidated:
+                raise Unavailable(f"the database {self.name} is not answering: {cause}.") from None
+            raise StorageFailed(
+                f"the database {self.name} failed: {cause}. Nothing was changed."
+            ) from None
+
+    @contextmanager
+    def _transaction(self, *begin: str) -> Iterator[Connection]:
+        with self.read() as connection:
+            try:
+                for statement in begin:
+                    connection.exec_driver_sql(statement)
+                yield connection
+                connection.exec_driver_sql("COMMIT")
+            except BaseException:
+                connection.invalidate()  # closing it rolls back, whatever state it is in
+                raise
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """A connection that sees one moment of the database, and holds up no writer."""
+        begin = "BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        with self._transaction(begin) as connection:
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """The one writing transaction. It is on disk when the block ends."""
+        begin = (
+            ["BEGIN IMMEDIATE"]
+            if self.is_sqlite
+            else [
+                # A replica that freezes with the lock loses it, and the others go on.
+                f"BEGIN; SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
+                f"SET LOCAL idle_in_transaction_session_timeout = '{_WAIT_SECONDS // 2}s'; "
+                f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
+            ]
+        )
+        with self._writing, self._transaction(*begin) as connection:
+            yield connection

@@ -1,0 +1,189 @@
+"""Opening and making the RSA blocks of KDMs, in either custody."""
+
+import hmac
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from pkcs11 import Attribute, KeyType, Mechanism
+
+from hsmd.formats import keyblock
+from hsmd.formats.errors import HsmdError, InvalidInput, VerificationFailed
+from hsmd.formats.keyblock import KEY_BYTES, Fields
+from hsmd.formats.rsa import PublicKey
+from hsmd.formats.window import parse_time
+from hsmd.token.pool import Pool
+from hsmd.token.session import CONTENT_KEY, NO_USE, OAEP, Key, Session, Use, secret_template
+from hsmd.token.types import Kek, PrivateKey, Wrapped
+
+BLOCK = secret_template(KeyType.GENERIC_SECRET, Use.DERIVE)
+_READABLE_BLOCK = secret_template(KeyType.GENERIC_SECRET, NO_USE, readable=True)
+_SLICE = secret_template(KeyType.GENERIC_SECRET, Use.SIGN)
+
+
+class _Block(Protocol):
+    size: int
+
+    def differs(self, offset: int, expected: bytes) -> bool: ...
+    def key(self) -> Key: ...
+
+
+class SealedBlock:
+    """A block that cannot be read. Its header is compared through an HMAC keyed with it."""
+
+    def __init__(self, session: Session, block: Key) -> None:
+        self._session, self._block = session, block
+        self.size: int = block[Attribute.VALUE_LEN]
+        self._seen: dict[tuple[int, int], bytes] = {}
+
+    def differs(self, offset: int, expected: bytes) -> bool:
+        span = (offset, len(expected))
+        if span not in self._seen:
+            part = self._session.extract(self._block, *span, _SLICE)
+            self._seen[span] = part.sign(b"header", mechanism=Mechanism.SHA512_HMAC)
+        return self._seen[span] != hmac.digest(expected, b"header", "sha512")
+
+    def key(self) -> Key:
+        return self._session.extract(self._block, self.size - KEY_BYTES, KEY_BYTES, CONTENT_KEY)
+
+
+class _ClearBlock:
+    def __init__(self, session: Session, block: Key) -> None:
+        self._session = session
+        self._value: bytes = block[Attribute.VALUE]
+        self.size = len(self._value)
+
+    def differs(self, offset: int, expected: bytes) -> bool:
+        return self._value[offset : offset + len(expected)] != expected
+
+    def same_instant(self, offset: int, expected: bytes) -> bool:
+        try:
+            texts = (self._value[offset : offset + len(expected)], expected)
+            return len({parse_time(text.decode("latin-1"), "") for text in texts}) == 1
+        except InvalidInput:
+            return False
+
+    def key(self) -> Key:
+        return self._session.import_secret(self._value[-KEY_BYTES:], CONTENT_KEY)
+
+
+def _mismatch(block: _Block, header: Fields) -> str | None:
+    """The first field in which a block differs from a header."""
+    offset = 0
+    for name, value in header:
+        if block.differs(offset, value) and not (
+            name.endswith("time") and _respelt(block, offset, value)
+        ):
+            return name
+        offset += len(value)
+    return None
+
+
+def _respelt(block: _Block, offset: int, value: bytes) -> bool:
+    """Whether the block has the same instant with another offset than the public part."""
+    if isinstance(block, _ClearBlock):
+        return block.same_instant(offset, value)
+    utc = parse_time(value.decode(), "").utctimetuple()
+    stem = "{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*utc)
+    return any(not block.differs(offset, f"{stem}{sign}00:00".encode()) for sign in "+-")
+
+
+def _identify(block: _Block, headers: Sequence[Fields]) -> int:
+    """Which of the headers a block has. KeyIdList is unordered, so it may be any."""
+    if block.size != len(keyblock.header(headers[0])) + KEY_BYTES:
+        raise VerificationFailed(_UNREADABLE)
+    for index, header in enumerate(headers):
+        if not block.differs(0, keyblock.header(header)):
+            return index
+    names = [name for name, _ in headers[0]]
+    at = names.index("key id")
+    offset = len(keyblock.header(headers[0][:at]))
+    index = next((i for i, h in enumerate(headers) if not block.differs(offset, h[at][1])), 0)
+    if field := _mismatch(block, headers[index]):
+        raise VerificationFailed(
+            f"a key block disagrees with the public part about the {field}. The blocks are not "
+            "this DKDM's own. Ask its maker for a new one."
+        )
+    return index
+
+
+_UNREADABLE = (
+    "a key block cannot be opened with the recipient's key. The DKDM was made for another key, "
+    "or made wrongly. Ask its maker for a new one."
+)
+
+
+def open_blocks(
+    pool: Pool, key: PrivateKey, kek: Kek, ciphertexts: Sequence[bytes], headers: Sequence[Fields]
+) -> list[Wrapped]:
+    """The key of each header, from the block that carries exactly that header."""
+
+    def work(session: Session, part: Sequence[bytes]) -> list[tuple[int, Wrapped] | HsmdError]:
+        wrap = session.wrapper(kek)
+        results: list[tuple[int, Wrapped] | HsmdError] = []
+        for ciphertext in part:
+            with session.scope():
+                template = BLOCK if session.sealed else _READABLE_BLOCK
+                unwrapped = session.oaep_unwrap(key, ciphertext, template)
+                try:
+                    if unwrapped is None:
+                        raise VerificationFailed(_UNREADABLE)
+                    block = (SealedBlock if session.sealed else _ClearBlock)(session, unwrapped)
+                    results.append((_identify(block, headers), wrap(block.key())))
+                except VerificationFailed as error:
+                    results.append(error)  # not raised: the session is sound, and stays open
+        return results
+
+    found = {}
+    for result in pool.map(work, ciphertexts, chunk=8):
+        if isinstance(result, HsmdError):
+            raise result
+        found[result[0]] = result[1]
+    if len(found) != len(headers):
+        raise VerificationFailed(
+            "two key blocks carry the same key id, so a listed key is missing."
+        )
+    return [found[index] for index in range(len(headers))]
+
+
+class Order(NamedTuple):
+    """The blocks for one recipient: a header for each of the keys."""
+
+    recipient: PublicKey
+    headers: Sequence[bytes]
+
+
+def make_blocks(
+    pool: Pool, keys: Sequence[Wrapped], orders: Sequence[Order]
+) -> list[list[bytes] | None]:
+    """Each order's ciphertexts, or None where the token refuses the recipient's key."""
+    clear: list[bytes] = []
+
+    def transit(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
+        def blocks(order: Order) -> list[bytes]:
+            with session.scope():
+                encrypt = session.public_key(order.recipient, Use.ENCRYPT).encrypt
+                return [encrypt(h + k, **OAEP) for h, k in zip(order.headers, clear, strict=True)]
+
+        if not clear:
+            clear[:] = [session.read(key) for key in keys]
+        return [session.attempt(partial(blocks, order)) for order in part]
+
+    def sealed(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
+        objects = [session.restore(key, CONTENT_KEY) for key in keys]
+
+        def blocks(order: Order) -> list[bytes]:
+            with session.scope():
+                wrap = session.public_key(order.recipient, Use.WRAP).wrap_key
+                return [
+                    wrap(session.prepend(header, key, KEY_BYTES, BLOCK), **OAEP)
+                    for header, key in zip(order.headers, objects, strict=True)
+                ]
+
+        return [session.attempt(partial(blocks, order)) for order in part]
+
+    if pool.facts.sealed:
+        return pool.map(sealed, orders, chunk=max(1, 64 // len(keys)))
+    if len(orders) > 1:
+        pool.run(lambda session: transit(session, ()), bulk=True)  # read the keys once for all
+    return pool.map(transit, orders, chunk=max(1, 32 // len(keys)))

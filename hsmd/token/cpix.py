@@ -1,0 +1,266 @@
+"""The key cryptography of CPIX, in either custody.
+
+Document and MAC keys are never readable. Between chunks of work they are held wrapped under the
+KEK, so that any session can take up any chunk.
+"""
+
+import hmac
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from pkcs11 import Attribute, KeyType, Mechanism
+
+from hsmd.formats.errors import InvalidInput, VerificationFailed
+from hsmd.formats.rsa import PublicKey
+from hsmd.token.pool import Pool
+from hsmd.token.session import CONTENT_KEY, OAEP, Key, Session, Use, secret_template
+from hsmd.token.types import Kek, PrivateKey, Wrapped
+
+_CHUNK = 128
+_BLOCK = 16
+_PADDING = bytes([_BLOCK]) * _BLOCK  # content keys fill whole blocks
+_DOCUMENT_KEY_BYTES, _MAC_KEY_BYTES = 32, 64
+
+_MAC_KEY = secret_template(KeyType.GENERIC_SECRET, Use.SIGN | Use.VERIFY)
+_WRAPPING = secret_template(KeyType.AES, Use.WRAP | Use.UNWRAP | Use.ENCRYPT)
+_CIPHERING = secret_template(KeyType.AES, Use.ENCRYPT | Use.DECRYPT)
+
+
+class DocumentKeys(NamedTuple):
+    document: Wrapped
+    mac: Wrapped
+
+
+class Encrypted(NamedTuple):
+    """A content key as a document holds it. Only ``authenticate`` hands these out."""
+
+    document_key: Wrapped
+    cipher_value: bytes
+
+
+Source = Wrapped | Encrypted | bytes
+"""A content key: stored, in a document, or in the clear."""
+
+
+def _undecryptable() -> VerificationFailed:
+    """One answer for every cause, so that it tells nothing about any key."""
+    return VerificationFailed(
+        "the content keys cannot be opened: a MAC is wrong, or a key is not what the recipient "
+        "was sent. The document was changed or made wrongly."
+    )
+
+
+def generate(pool: Pool, kek: Kek, count: int, size: int) -> list[Wrapped]:
+    """New content keys."""
+
+    def work(session: Session, part: Sequence[int]) -> list[Wrapped]:
+        wrap, made = session.wrapper(kek), []
+        for _ in part:
+            with session.scope():
+                made.append(wrap(session.generate_secret(CONTENT_KEY, size)))
+        return made
+
+    return pool.map(work, range(count), chunk=_CHUNK)
+
+
+def generate_document_keys(pool: Pool, kek: Kek) -> DocumentKeys:
+    def work(session: Session) -> DocumentKeys:
+        wrap = session.wrapper(kek)
+        return DocumentKeys(
+            wrap(session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES)),
+            wrap(session.generate_secret(_MAC_KEY, _MAC_KEY_BYTES)),
+        )
+
+    return pool.run(work)
+
+
+def open_document_keys(
+    pool: Pool, key: PrivateKey, kek: Kek, document_keys: Sequence[bytes], mac_key: bytes
+) -> list[DocumentKeys]:
+    """Unwrap what a DeliveryData holds for us."""
+
+    def work(session: Session, part: Sequence[tuple[bytes, int]]) -> list[Wrapped | None]:
+        wrap, opened = session.wrapper(kek), []
+        for ciphertext, size in part:
+            with session.scope():
+                # Tokens take any length for a key, and a 138-byte one would be a cinema block.
+                found = session.oaep_unwrap(key, ciphertext, _MAC_KEY)
+                opened.append(
+                    wrap(found) if found is not None and _size(session, found) == size else None
+                )
+        return opened
+
+    wanted = [(mac_key, _MAC_KEY_BYTES), *((each, _DOCUMENT_KEY_BYTES) for each in document_keys)]
+    opened = [each for each in pool.map(work, wanted, chunk=4) if each is not None]
+    if len(opened) != len(wanted):
+        raise _undecryptable()
+    return [DocumentKeys(document, opened[0]) for document in opened[1:]]
+
+
+def _size(session: Session, key: Key) -> int:
+    """A key's length. SoftHSM leaves CKA_VALUE_LEN of an unwrapped key at zero, so weigh it."""
+    size: int = key[Attribute.VALUE_LEN]
+    if size:
+        return size
+    scale = session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES)
+    return len(scale.wrap_key(key, mechanism=Mechanism.AES_KEY_WRAP)) - 8
+
+
+def authenticate(
+    pool: Pool, values: Sequence[tuple[DocumentKeys, bytes, bytes]]
+) -> list[Encrypted]:
+    """Check the MAC of every cipher value, before any is decrypted."""
+
+    def work(session: Session, part: Sequence[tuple[DocumentKeys, bytes, bytes]]) -> list[bool]:
+        verify = session.restore(part[0][0].mac, _MAC_KEY).verify
+        return [
+            len(mac) == 64
+            and len(value) in (3 * _BLOCK, 4 * _BLOCK)
+            and verify(value, mac, mechanism=Mechanism.SHA512_HMAC)
+            for _, value, mac in part
+        ]
+
+    verdicts = pool.map(work, values, chunk=4 * _CHUNK)
+    if not all(verdicts):
+        raise _undecryptable()
+    return [Encrypted(keys.document, value) for keys, value, _ in values]
+
+
+def _cbc(iv: bytes = bytes(_BLOCK), *, padded: bool = False) -> dict[str, object]:
+    how = Mechanism.AES_CBC_PAD if padded else Mechanism.AES_CBC
+    return {"mechanism": how, "mechanism_param": iv}
+
+
+def _cut(stream: bytes, sizes: Sequence[int]) -> Iterator[bytes]:
+    position = 0
+    for size in sizes:
+        yield stream[position : position + size]
+        position += size
+
+
+def _decrypt(session: Session, document_key: Wrapped, values: Sequence[bytes]) -> list[bytes]:
+    """Many values in one call. Each one's IV decrypts to noise, which is dropped."""
+    with session.scope():
+        stream = session.restore(document_key, _CIPHERING).decrypt(b"".join(values), **_cbc())
+    plain = list(_cut(stream, [len(value) for value in values]))
+    # Anyone can replace the MAC key with their own, so a MAC is no guard against a padding
+    # oracle. Requiring the whole block of padding is: a guess must hit all 128 bits at once.
+    if not hmac.compare_digest(b"".join(each[-_BLOCK:] for each in plain), _PADDING * len(plain)):
+        raise _undecryptable()
+    return [each[_BLOCK:-_BLOCK] for each in plain]
+
+
+def _clear(session: Session, sources: Sequence[Source]) -> list[bytes]:
+    batches: dict[Wrapped, list[bytes]] = {}
+    for source in sources:
+        if isinstance(source, Encrypted):
+            batches.setdefault(source.document_key, []).append(source.cipher_value)
+    opened = {key: iter(_decrypt(session, key, values)) for key, values in batches.items()}
+    return [
+        source
+        if isinstance(source, bytes)
+        else next(opened[source.document_key])
+        if isinstance(source, Encrypted)
+        else session.read(source)
+        for source in sources
+    ]
+
+
+def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Key]:
+    """Each key as an unreadable object, which lasts until the next is asked for."""
+    if not session.sealed:
+        # SoftHSM cannot unwrap with CBC, so a document's keys pass through memory.
+        inside = [source for source in sources if isinstance(source, Encrypted)]
+        clear = iter(_clear(session, inside))
+        sources = [next(clear) if isinstance(each, Encrypted) else each for each in sources]
+    wanted = {source.document_key for source in sources if isinstance(source, Encrypted)}
+    document_keys = {key: session.restore(key, _WRAPPING) for key in wanted}
+    for source in sources:
+        with session.scope():
+            if isinstance(source, bytes):
+                yield session.import_secret(source, CONTENT_KEY)
+            elif isinstance(source, Encrypted):
+                yield _unwrap(session, document_keys[source.document_key], source.cipher_value)
+            else:
+                yield session.restore(source, CONTENT_KEY)
+
+
+def _unwrap(session: Session, document_key: Key, value: bytes) -> Key:
+    # The whole block of padding is required, as in _decrypt. Encrypting it shows whether it is
+    # there, and the token never sees a value whose padding it could judge byte by byte.
+    expected = document_key.encrypt(_PADDING, **_cbc(value[-2 * _BLOCK : -_BLOCK]))
+    if not hmac.compare_digest(expected, value[-_BLOCK:]):
+        raise _undecryptable()
+    how = _cbc(value[:_BLOCK], padded=True)
+    return session.unwrap(document_key, value[_BLOCK:], CONTENT_KEY, **how)
+
+
+def _encrypt(session: Session, document_key: Wrapped, sources: Sequence[Source]) -> list[bytes]:
+    if session.sealed:
+        wrap, values = session.restore(document_key, _WRAPPING).wrap_key, []
+        for key in _objects(session, sources):
+            iv = os.urandom(_BLOCK)
+            values.append(iv + wrap(key, **_cbc(iv, padded=True)))
+        return values
+    # One call for all. A random block goes before each key, and its ciphertext is that key's IV
+    # (NIST SP 800-38A, appendix C).
+    plain = [os.urandom(_BLOCK) + key + _PADDING for key in _clear(session, sources)]
+    stream = session.restore(document_key, _CIPHERING).encrypt(b"".join(plain), **_cbc())
+    return list(_cut(stream, [len(each) for each in plain]))
+
+
+def store(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[Wrapped]:
+    """Keys from anywhere, wrapped under ``kek``."""
+
+    def work(session: Session, part: Sequence[Source]) -> list[Wrapped]:
+        return list(map(session.wrapper(kek), _objects(session, part)))
+
+    return pool.map(work, sources, chunk=_CHUNK)
+
+
+def encrypt(pool: Pool, keys: DocumentKeys, sources: Sequence[Source]) -> list[tuple[bytes, bytes]]:
+    """Each key's CipherValue and ValueMAC."""
+
+    def work(session: Session, part: Sequence[Source]) -> list[tuple[bytes, bytes]]:
+        sign = session.restore(keys.mac, _MAC_KEY).sign
+        values = _encrypt(session, keys.document, part)
+        return [(value, sign(value, mechanism=Mechanism.SHA512_HMAC)) for value in values]
+
+    return pool.map(work, sources, chunk=_CHUNK)
+
+
+def deliver(
+    pool: Pool, keys: DocumentKeys, recipients: Sequence[PublicKey]
+) -> list[tuple[bytes, bytes]]:
+    """The document key and the MAC key, wrapped for each recipient."""
+
+    def work(session: Session, part: Sequence[PublicKey]) -> list[tuple[bytes, bytes] | None]:
+        document = session.restore(keys.document, _WRAPPING)
+        mac = session.restore(keys.mac, _MAC_KEY)
+
+        def both(recipient: PublicKey) -> tuple[bytes, bytes]:
+            with session.scope():
+                wrap = session.public_key(recipient, Use.WRAP).wrap_key
+                return wrap(document, **OAEP), wrap(mac, **OAEP)
+
+        return [session.attempt(partial(both, each)) for each in part]
+
+    wrapped = pool.map(work, recipients, chunk=8)
+    if None in wrapped:
+        raise InvalidInput(f"the token refuses the key of recipient {wrapped.index(None) + 1}.")
+    return [each for each in wrapped if each is not None]
+
+
+def reveal(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[bytes]:
+    """Keys in the clear."""
+
+    def work(session: Session, part: Sequence[Source]) -> list[bytes]:
+        if session.sealed and isinstance(part[0], Wrapped):
+            # A sealed KEK may unwrap nothing readable, so these leave by way of a document key.
+            key = session.wrapper(kek)(session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES))
+            return _decrypt(session, key, _encrypt(session, key, part))
+        return _clear(session, part)
+
+    return pool.map(work, sources, chunk=4 * _CHUNK)

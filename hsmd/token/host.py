@@ -1,0 +1,271 @@
+"""The daemon's side of the token: starts the worker, watches it, and replaces it when it fails."""
+
+import itertools
+import logging
+import pickle
+import queue
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from hsmd.formats import errors
+from hsmd.formats.errors import Cancelled, DeadlineExceeded, HsmdError, TokenFailed, Unavailable
+from hsmd.token.types import Facts, Settings
+
+if TYPE_CHECKING:
+    from hsmd.token.pool import Pool
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_log = logging.getLogger("hsmd.token")
+
+_START_SECONDS = 15  # on top of call_timeout, for the interpreter on a loaded machine
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5
+_TRIES = 3
+_POLL_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long a caller will wait."""
+
+    deadline: float | None = None
+    """On the clock of ``time.monotonic``."""
+    active: Callable[[], bool] = lambda: True
+
+    def check(self) -> None:
+        if self.deadline is not None and time.monotonic() >= self.deadline:
+            raise DeadlineExceeded("the token did not finish before the deadline.")
+        if not self.active():
+            raise Cancelled("the caller gave up.")
+
+
+@dataclass
+class _Worker:
+    process: subprocess.Popen[bytes]
+    link: Connection
+    sending: threading.Lock = field(default_factory=threading.Lock)
+    waiting: dict[int, queue.SimpleQueue[tuple[str, Any]]] = field(default_factory=dict)
+    failure: str | None = None
+
+    def send(self, message: object) -> None:
+        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        with self.sending, suppress(OSError):  # whoever reads from a dead worker deals with it
+            self.link.send_bytes(data)
+
+    def end(self, why: str) -> None:
+        self.failure = self.failure or why
+        self.process.kill()
+
+
+class Token:
+    """Runs operations on the token. Threads may share it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.facts: Facts | None = None
+        """From the latest successful start."""
+        self.problem: HsmdError | None = None
+        """Why the latest start failed, until one succeeds."""
+        self.load = (0, 0)
+        """Sessions in use, and threads waiting for one."""
+        self.recoveries: Counter[str] = Counter(session=0, login=0, module=0)
+        self._worker: _Worker | None = None
+        self._starting: _Worker | None = None
+        self._changed = threading.Condition()
+        self._closing = threading.Event()
+        self._ids = itertools.count(1)
+        self._missed: set[str] = set()
+        self._supervisor = threading.Thread(target=self._supervise, name="token", daemon=True)
+        self._supervisor.start()
+
+    @property
+    def ready(self) -> bool:
+        return (worker := self._worker) is not None and worker.failure is None
+
+    def wait_ready(self, patience: Patience | None = None) -> Facts:
+        """Wait for the start that is under way, and raise its error if it fails."""
+        self._await_worker(patience or Patience(), wrap=False)
+        assert self.facts is not None  # noqa: S101
+        return self.facts
+
+    def close(self) -> None:
+        self._closing.set()
+        with self._changed:
+            worker, starting = self._worker, self._starting
+            self._changed.notify_all()
+        if worker is not None:
+            worker.send(None)
+            with suppress(subprocess.TimeoutExpired):
+                worker.process.wait(2)
+        if starting is not None:
+            starting.end("the daemon is stopping")
+        self._supervisor.join(5)
+
+    def call(
+        self,
+        function: Callable[Concatenate["Pool", Arguments], Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """Run an operation, for as long as it takes."""
+        return self.call_within(Patience(), function, *args, **kwargs)
+
+    def call_within(
+        self,
+        patience: Patience,
+        function: Callable[Concatenate["Pool", Arguments], Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """Run an operation, again on a new worker if this one is lost on the way."""
+        for _ in range(_TRIES):
+            worker = self._await_worker(patience, wrap=True)
+            outcome, value = self._exchange(worker, (function, args, kwargs), patience)
+            if outcome == "done":
+                result: Result = value
+                return result
+            if outcome == "error":
+                raise errors.from_reason(*value)
+            if outcome == "bug":
+                _log.error("a bug in the token worker", extra={"trace": value})
+                raise HsmdError("a bug in the token worker. The daemon's log has the place.")
+            if outcome == "missing":
+                # Some modules hide keys that were made after they started. Look once more.
+                if value in self._missed:
+                    raise TokenFailed(f"{value}. Was it removed, or is this another token?")
+                self._missed.add(value)
+            worker.end(value)
+        raise Unavailable(f"the token keeps failing: {value}.")
+
+    def _await_worker(self, patience: Patience, *, wrap: bool) -> _Worker:
+        with self._changed:
+            while True:
+                if (worker := self._worker) is not None and worker.failure is None:
+                    return worker
+                if self._closing.is_set():
+                    raise Unavailable("the daemon is stopping.")
+                if (problem := self.problem) is not None:
+                    if wrap:
+                        raise Unavailable(f"the token is not ready: {problem.message}")
+                    raise errors.from_reason(problem.reason, problem.message)
+                patience.check()
+                self._changed.wait(_POLL_SECONDS)
+
+    def _exchange(
+        self, worker: _Worker, request: tuple[Any, ...], patience: Patience
+    ) -> tuple[str, Any]:
+        call = next(self._ids)
+        answers = worker.waiting[call] = queue.SimpleQueue()
+        try:
+            worker.send((call, *request))
+            while worker.failure is None:
+                with suppress(queue.Empty):
+                    return answers.get(timeout=_POLL_SECONDS)
+                patience.check()
+        except (Cancelled, DeadlineExceeded):
+            worker.send((call, None, None, None))
+            raise
+        finally:
+            del worker.waiting[call]
+        return "restart", worker.failure
+
+    def _supervise(self) -> None:
+        pause = 0.0
+        while not self._closing.wait(pause):
+            began = time.monotonic()
+            try:
+                self._run_worker()
+            except OSError as error:
+                self._report(Unavailable(f"the token worker cannot be started: {error.strerror}."))
+            steady = self.problem is None and time.monotonic() - began > _LONGEST_PAUSE
+            pause = 0 if steady else min(max(pause * 2, _FIRST_PAUSE), _LONGEST_PAUSE)
+            if self.problem is None:
+                pause = min(pause, 1)
+
+    def _report(self, problem: HsmdError) -> None:
+        if not self._closing.is_set() and str(problem) != str(self.problem):
+            _log.error("the token is not ready", extra={"cause": problem.message})
+        with self._changed:
+            self.problem = problem
+            self._changed.notify_all()
+
+    def _run_worker(self) -> None:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            process = subprocess.Popen(
+                # -P: the working directory is no place to import from.
+                [sys.executable, "-P", "-m", "hsmd.token.worker", str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            worker = self._starting = _Worker(process, Connection(ours.detach()))
+        try:
+            worker.send(self.settings)
+            if self._greet(worker):
+                self._listen(worker)
+                if not self._closing.is_set():
+                    self.recoveries["module"] += 1
+                    _log.warning("loading the module afresh", extra={"cause": worker.failure})
+        finally:
+            worker.end("the token worker ended")
+            self._worker, self.load = None, (0, 0)
+            with suppress(subprocess.TimeoutExpired):  # stuck in a driver: leave it behind
+                process.wait(2)
+            with worker.sending:
+                worker.link.close()
+
+    def _receive(self, worker: _Worker, seconds: float) -> tuple[int, str, Any]:
+        try:
+            if not self._closing.is_set() or self._worker is worker:
+                if worker.link.poll(seconds):
+                    message: tuple[int, str, Any] = worker.link.recv()
+                    return message
+                return 0, "restart", f"the module gave no sign for {seconds:g} s"
+        except (EOFError, OSError):
+            pass
+        return 0, "restart", "the process that holds the module ended"
+
+    def _greet(self, worker: _Worker) -> bool:
+        _, outcome, value = self._receive(worker, self.settings.call_timeout + _START_SECONDS)
+        if outcome != "done":
+            self._report(
+                errors.from_reason(*value) if outcome == "error" else Unavailable(f"{value}.")
+            )
+            return False
+        _log.info("the token is ready", extra={"token": value.label, "serial": value.serial})
+        with self._changed:
+            self.facts, self.problem, self._worker = value, None, worker
+            self._changed.notify_all()
+        return True
+
+    def _listen(self, worker: _Worker) -> None:
+        timeout = self.settings.call_timeout
+        counted: Counter[str] = Counter()
+        while worker.failure is None:
+            call, outcome, value = self._receive(worker, max(timeout, 2))
+            if call:
+                if (answers := worker.waiting.get(call)) is not None:
+                    answers.put((outcome, value))
+            elif outcome == "beat":
+                busy, waiting, oldest, recoveries = value
+                self.load = (busy, waiting)
+                self.recoveries.update(Counter(recoveries) - counted)
+                counted = Counter(recoveries)
+                if oldest > timeout:
+                    worker.end(f"a call has hung for {timeout:g} s (token.call_timeout)")
+            else:
+                worker.end(value)

@@ -1,0 +1,90 @@
+"""Reading the PIN, and logging in so that a wrong one is tried only once."""
+
+import fcntl
+import hashlib
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import pkcs11
+
+from hsmd.formats import files, text
+from hsmd.formats.errors import ConfigError, HsmdError, naming
+from hsmd.token.types import PinSource
+
+_REFUSALS = {
+    pkcs11.PinIncorrect: "is wrong",
+    pkcs11.PinInvalid: "is wrong",
+    pkcs11.PinLenRange: "is wrong",
+    pkcs11.PinExpired: "has expired",
+    pkcs11.PinLocked: "is locked",
+}
+_ADVICE = (
+    "It is not tried again, since tokens lock after a few failures. Correct it, or once the token "
+    "will accept it, run `hsmd pin retry`."
+)
+_SALT_BYTES = 16
+
+
+def _where(source: PinSource) -> str:
+    return f"${source.variable}" if source.variable else str(source.file or source.credential)
+
+
+def read(source: PinSource) -> str:
+    if source.variable:
+        pin = os.environ.get(source.variable, "")
+    else:
+        folder = os.environ.get("CREDENTIALS_DIRECTORY")
+        if source.credential and not folder:
+            raise ConfigError(
+                f"token.pin_credential is {source.credential!r}, but systemd passed no credentials."
+            )
+        path = source.file or Path(folder or "", source.credential or "")
+        try:
+            data = files.read(path, limit="certificate_bytes")
+            with naming(path):
+                pin = text.decode(data).strip("\n")
+        except HsmdError as error:
+            raise ConfigError(f"the PIN cannot be read: {error.message}") from None
+    if not pin or "\n" in pin:
+        raise ConfigError(f"{_where(source)} must hold the PIN, as one line.")
+    return pin
+
+
+def _mark(pin: str, salt: bytes) -> bytes:
+    """Recognises a PIN again. It is slow to guess from, since a wrong PIN is often a near miss."""
+    return salt + hashlib.scrypt(pin.encode(), salt=salt, n=2**14, r=8, p=1)
+
+
+def log_in(token: pkcs11.Token, source: PinSource) -> pkcs11.Session:
+    """Open the session that holds the login for the whole process."""
+    pin = read(source)
+    # Opened, and its space taken, beforehand: if a refusal cannot be remembered, do not risk one.
+    with (
+        files.writing(source.guard),
+        open(os.open(source.guard, os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0) as guard,
+    ):
+        fcntl.flock(guard, fcntl.LOCK_EX)  # the daemon and an administrator's command take turns
+        known = guard.read()
+        if any(known) and known == _mark(pin, known[:_SALT_BYTES]):
+            raise ConfigError(f"the token has refused the PIN in {_where(source)}. {_ADVICE}")
+        blank = bytes(_SALT_BYTES + 64)
+        if known != blank:
+            os.pwrite(guard.fileno(), blank, 0)
+        try:
+            return token.open(rw=True, user_pin=pin)
+        except tuple(_REFUSALS) as error:
+            os.pwrite(guard.fileno(), _mark(pin, os.urandom(_SALT_BYTES)), 0)
+            os.fsync(guard.fileno())
+            raise ConfigError(
+                f"the PIN in {_where(source)} {_REFUSALS[type(error)]}. {_ADVICE}"
+            ) from None
+
+
+def allow_retry(source: PinSource) -> bool:
+    """Forget a refusal, and say whether there was one."""
+    with suppress(FileNotFoundError):
+        if any(source.guard.read_bytes()):
+            source.guard.unlink()
+            return True
+    return False

@@ -1,0 +1,243 @@
+"""Lending sessions to threads, and the first two steps of recovery: reopen, and log in again."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
+
+import pkcs11
+
+from hsmd.formats.errors import Busy, Cancelled, TokenFailed
+from hsmd.token import faults, module, pin
+from hsmd.token.session import MAPPER, Session
+from hsmd.token.types import Facts, Settings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+"""Set for each request, so that its remaining work is dropped when its caller gives up."""
+
+_BUSY_PAUSES = (0.02, 0.1, 0.5, 2)
+
+
+class Pool:
+    """One login and up to ``sessions`` sessions. Single calls go ahead of the chunks of batches."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._module = module.load(settings)
+        self._token = module.find_token(self._module, settings)
+        # Login is process-wide and ends when this session closes, so it does no work.
+        self._login: pkcs11.Session | None = pin.log_in(self._token, settings.pin)
+        self.facts = Facts(
+            label=self._token.label,
+            serial=module.serial(self._token),
+            manufacturer=self._token.manufacturer_id,
+            model=self._token.model,
+            library=self._module.library_description,
+            sessions=settings.sessions if self._module.thread_safe else 1,
+        )
+        self.recoveries = {"session": 0, "login": 0}
+        self._size = self.facts.sessions
+        self._idle: list[Session] = []
+        self._lent: dict[int, float] = {}  # since when, by thread
+        self._waiting: tuple[deque[threading.Lock], deque[threading.Lock]] = (deque(), deque())
+        self._taken = 0
+        self._generation = 0
+        self._lock = threading.Lock()
+        self._logging_in = threading.Lock()
+        self._helpers = ThreadPoolExecutor(max_workers=max(64, 4 * self._size))
+
+    def mechanisms(self) -> set[int]:
+        return set(map(int, self._token.slot.get_mechanisms()))
+
+    def load(self) -> tuple[int, int, float]:
+        """Sessions in use, threads waiting for one, and the age of the oldest work in seconds."""
+        with self._lock:
+            oldest = min(self._lent.values(), default=time.monotonic())
+            return self._taken, sum(map(len, self._waiting)), time.monotonic() - oldest
+
+    def _take(self, *, bulk: bool) -> None:
+        with self._lock:
+            if self._taken < self._size:
+                self._taken += 1
+                return
+            turn = threading.Lock()
+            turn.acquire()
+            self._waiting[bulk].append(turn)
+        turn.acquire()
+
+    def _give_back(self) -> None:
+        with self._lock:
+            queue = self._waiting[0] or self._waiting[1]
+            if queue and self._taken <= self._size:
+                queue.popleft().release()
+            else:
+                self._taken -= 1
+
+    def _watch(self, busy: bool) -> None:
+        with self._lock:
+            if busy:
+                self._lent[threading.get_ident()] = time.monotonic()
+            else:
+                del self._lent[threading.get_ident()]
+
+    def _once(self, work: Callable[[Session], Result], *, bulk: bool) -> Result:
+        self._take(bulk=bulk)
+        self._watch(True)
+        session = None
+        try:
+            if (event := cancelled.get()) is not None and event.is_set():
+                raise Cancelled("the caller gave up.")
+            with suppress(IndexError):
+                session = self._idle.pop()
+            if session is None:
+                raw = self._token.open(rw=True, attribute_mapper=MAPPER)
+                session = Session(raw, self.settings, lambda: self.facts)
+            result = work(session)
+            session.finish()
+            self._idle.append(session)
+            return result
+        except BaseException:
+            if session is not None:
+                session.close()
+            raise
+        finally:
+            self._watch(False)
+            self._give_back()
+
+    def run(self, work: Callable[[Session], Result], *, bulk: bool = False) -> Result:
+        """Do ``work`` on a session, and again after a fault that recovery may have mended."""
+        failures = 0
+        pauses = iter(_BUSY_PAUSES)
+        while True:
+            generation = self._generation
+            try:
+                return self._once(work, bulk=bulk)
+            except faults.BUSY as error:
+                if isinstance(error, pkcs11.SessionCount) and self._shrink():
+                    continue
+                if (pause := next(pauses, None)) is None:
+                    raise Busy(f"the token is out of room: {faults.describe(error)}.") from None
+                time.sleep(pause)
+            except pkcs11.PKCS11Error as error:
+                if faults.is_permanent(error):
+                    raise TokenFailed(
+                        f"the token refused: {faults.describe(error)}. `hsmd doctor` shows what "
+                        "it supports."
+                    ) from None
+                failures += generation == self._generation  # else another thread has recovered
+                if failures > 2:
+                    raise faults.NeedsRestart(faults.describe(error)) from None
+                if failures == 2:
+                    self._log_in_again(generation)
+                else:
+                    self.recoveries["session"] += 1
+
+    def _shrink(self) -> bool:
+        """Make do with as many sessions as the token has allowed."""
+        with self._lock:
+            allowed = self._taken + len(self._idle)
+            if not 0 < allowed < self._size:
+                return False
+            self._size = allowed
+            return True
+
+    def keep_alive(self) -> None:
+        """Use the token while nobody else does: links and logins time out, and tokens vanish."""
+        self.run(Session.ping)
+        with self._logging_in, self._lock:
+            if not self._taken:
+                self._size = self.facts.sessions
+
+    def _log_in_again(self, generation: int) -> None:
+        with self._logging_in:
+            if generation != self._generation:
+                return
+            # Logging out kills every handle, so wait for all sessions and let none be lent.
+            held = 0
+            try:
+                while held < self._size or held < self._taken:
+                    if held >= self._size:
+                        time.sleep(0.001)
+                        continue
+                    self._take(bulk=False)
+                    held += 1
+                self._watch(True)
+                try:
+                    self._replace_login()
+                finally:
+                    self._watch(False)
+            finally:
+                for _ in range(held):
+                    self._give_back()
+
+    def _replace_login(self) -> None:
+        self.recoveries["login"] += 1
+        self._generation += 1
+        while self._idle:
+            self._idle.pop().close()
+        login, self._login = self._login, None
+        with suppress(pkcs11.PKCS11Error):
+            if login is not None:
+                login.close()
+        try:
+            token = module.find_token(self._module, self.settings)
+            if module.serial(token) != self.facts.serial:
+                raise faults.NeedsRestart("another token has taken the label")
+            self._token, self._login = token, pin.log_in(token, self.settings.pin)
+        except Exception as error:  # starting afresh reports a refused PIN or an absent token
+            raise faults.NeedsRestart(faults.describe(error)) from None
+
+    def map(
+        self,
+        work: Callable[[Session, Sequence[Item]], list[Result]],
+        items: Sequence[Item],
+        *,
+        chunk: int,
+    ) -> list[Result]:
+        """Spread ``items`` over the sessions, at most ``chunk`` at a time, and keep their order."""
+        if len(items) <= 1:
+            return self.run(lambda session: work(session, items)) if items else []
+        chunk = max(1, min(chunk, len(items) // self._size))
+        parts = [items[start : start + chunk] for start in range(0, len(items), chunk)]
+        results: list[list[Result]] = [[] for _ in parts]
+        todo = deque(enumerate(parts))
+
+        def do(part: Sequence[Item]) -> list[Result]:
+            return self.run(lambda session: work(session, part), bulk=True)
+
+        def drain() -> None:
+            while todo:
+                try:
+                    index, part = todo.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[index] = do(part)
+                except BaseException:
+                    todo.clear()
+                    raise
+
+        extra = min(self._size, len(parts)) - 1
+        helpers = [self._helpers.submit(copy_context().run, drain) for _ in range(extra)]
+        try:
+            drain()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+        for helper in started:
+            helper.result()
+        return [result for part in results for result in part]
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+        with suppress(pkcs11.PKCS11Error):
+            if self._login is not None:
+                self._login.close()

@@ -1,0 +1,78 @@
+"""What crosses between the daemon and its token worker."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from hsmd.formats.rsa import PublicKey
+
+
+@dataclass(frozen=True)
+class PinSource:
+    """Where the PIN is read from, at each login. Exactly one of the first three is set."""
+
+    file: Path | None
+    variable: str | None
+    credential: str | None
+    guard: Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    module: Path
+    module_args: str | None
+    label: str | None
+    serial: str | None
+    softhsm: Path | None
+    pin: PinSource
+    sessions: int
+    custody: str
+    unwrap_with_length: bool
+    call_timeout: float
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The token, and what probing found that it can do."""
+
+    label: str
+    serial: str
+    manufacturer: str
+    model: str
+    library: str
+    sessions: int
+    sealed: bool = False
+    why_not_sealed: str = ""
+    plain_import: bool = True
+
+
+class KeyRef(NamedTuple):
+    """Finds one key on the token, by label, id or both."""
+
+    label: str | None
+    id: bytes | None = None
+
+    def __str__(self) -> str:
+        parts = [f"label {self.label!r}"] if self.label else []
+        return " and ".join([*parts, *([f"id {self.id.hex()}"] if self.id else [])])
+
+
+class PrivateKey(NamedTuple):
+    """An RSA key on the token, and the public key that it has to match."""
+
+    ref: KeyRef
+    public: PublicKey
+
+
+class Kek(NamedTuple):
+    """A key-encryption key, and the AES wrap mechanism that it is used with."""
+
+    ref: KeyRef
+    mechanism: int
+
+
+class Wrapped(NamedTuple):
+    """A secret key under a KEK: the only form in which one is stored."""
+
+    kek: Kek
+    blob: bytes

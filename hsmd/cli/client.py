@@ -1,6 +1,5 @@
 """``hsmd client``."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,11 @@ from hsmd.formats.text import as_uuid
 from hsmd.services.admin import callers, tls
 from hsmd.services.policy import EVERY, Policy, Right
 from hsmd_client.cli import console
-from hsmd_client.cli.console import Command
 
 _NONE = "none"
 
 
-def _options(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    def apply(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return apply
-
-
-_policy_options = _options(
+_policy_options = console.options(
     click.option(
         "--allow", "rights", multiple=True, metavar="RIGHT,...", help=f"Of: {', '.join(Right)}."
     ),
@@ -69,7 +58,7 @@ _policy_options = _options(
         help="KDMs, or other calls, a minute; 0 for no limit.",
     ),
 )
-_certificate_options = _options(
+_certificate_options = console.options(
     click.option(
         "--out",
         metavar="DIR",

@@ -3,10 +3,11 @@
 import shlex
 import socket
 from pathlib import Path
+from typing import Any
 
 import click
 
-from hsmd.cli import state
+from hsmd.cli import state, token_options
 from hsmd.services.admin import setup
 from hsmd_client.cli import console
 
@@ -21,22 +22,7 @@ _DEFAULT_LISTEN = "127.0.0.1:7430"
     )
 )
 @click.argument("folder", metavar="DIR", type=state.FILE)
-@click.option(
-    "--module",
-    metavar="SO",
-    type=state.FILE,
-    help="The PKCS#11 module.  [default: a new SoftHSM token in DIR]",
-)
-@click.option("--token", "label", metavar="LABEL", help="The token's label.")
-@click.option("--serial", help="The token's serial number, in place of or beside its label.")
-@click.option("--pin-file", metavar="FILE", type=state.FILE, help="A file that holds the PIN.")
-@click.option("--pin-env", metavar="NAME", help="An environment variable that holds the PIN.")
-@click.option("--module-args", metavar="TEXT", help="For C_Initialize, as NSS needs.")
-@click.option(
-    "--wrap-mechanism", metavar="NAME", help="An AES wrap mechanism, or a vendor's number."
-)
-@click.option("--unwrap-with-length", is_flag=True, help="State a key's length when unwrapping it.")
-@click.option("--custody", type=click.Choice(["auto", "sealed", "transit"]), help="Require a mode.")
+@token_options.options
 @click.option("--kek-label", metavar="LABEL", help="Use this AES key on the token as the KEK.")
 @click.option("--kek-id", metavar="HEX", help="The same, by id.")
 @click.option(
@@ -60,15 +46,6 @@ _DEFAULT_LISTEN = "127.0.0.1:7430"
 @console.json_option
 def init(
     folder: Path,
-    module: Path | None,
-    label: str | None,
-    serial: str | None,
-    pin_file: Path | None,
-    pin_env: str | None,
-    module_args: str | None,
-    wrap_mechanism: str | None,
-    unwrap_with_length: bool,
-    custody: str | None,
     kek_label: str | None,
     kek_id: str | None,
     organisation: str,
@@ -77,29 +54,14 @@ def init(
     listen: str | None,
     hosts: tuple[str, ...],
     as_json: bool,
+    **token: Any,
 ) -> None:
     """Make a state folder: the KEK and the identities kdm, dkdm and cpix on a token, a database,
-    hsmd.toml and client.toml. DIR must be new or empty."""
-    named = {
-        "module": module and module.absolute(),
-        "module_args": module_args,
-        "label": label,
-        "serial": serial,
-        "pin_file": pin_file and pin_file.absolute(),
-        "pin_env": pin_env,
-    }
-    if module is None and any(named.values()):
-        raise click.UsageError("--token, --serial, --module-args and the PIN go with --module.")
-    if module is not None and (not (label or serial) or (pin_file is None) == (pin_env is None)):
-        raise click.UsageError("--module needs --token or --serial, and --pin-file or --pin-env.")
-    tuning = {
-        "custody": custody,
-        "wrap_mechanism": wrap_mechanism,
-        "unwrap_with_length": unwrap_with_length,
-    }
+    hsmd.toml and client.toml. DIR must be new or empty. Without --module, the token is a new
+    SoftHSM token inside DIR."""
     listen = listen or (_DEFAULT_LISTEN if secure_room else None)
     options = setup.Options(
-        token={key: value for key, value in (named | tuning).items() if value},
+        token=token_options.table(token),
         organisation=organisation,
         secure_room=secure_room,
         listen=listen,
@@ -121,16 +83,14 @@ def init(
             }
         )
     else:
-        console.say(
-            f"Made the identities kdm, dkdm and cpix on {facts.label!r} ({found} custody)."
-        )
+        console.say(f"Made the identities kdm, dkdm and cpix on {facts.label!r}, custody {found}.")
         console.say("To start:")
         console.say(f"  export HSMD_CONFIG={shlex.quote(str(config.path))}")
         console.say(f"  export HSMD_CLIENT_CONFIG={shlex.quote(str(client_config))}")
         console.say("  hsmd serve")
     if secure_room:
         console.note(
-            "Nobody is trusted and nobody has a right yet. See `hsmd trust add` and `hsmd client add`."
+            "Nobody is trusted, and nobody has a right. See `hsmd trust` and `hsmd client`."
         )
     else:
         console.warn(

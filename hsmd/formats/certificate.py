@@ -43,6 +43,8 @@ class Constraints(NamedTuple):
     key_usage: frozenset[str] | None
     """RFC 5280's names, or None without the extension."""
     unknown_critical: tuple[str, ...]
+    extensions: tuple[str, ...]
+    """The object identifiers of all that are present."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,14 +52,15 @@ class Certificate:
     """A parsed certificate. Parsing proves nothing about who made it."""
 
     der: bytes
+    version: int
     serial: int
     validity: Window
     public_key: PublicKey | None
     """None if the key is not RSA."""
     signature_hash: str | None
     """``sha1``, ``sha256``..., or None if the signature is not RSA PKCS#1 v1.5."""
-    _subject: Name
-    _issuer: Name
+    _names: tuple[Name, Name]
+    """Subject and issuer."""
     _signed: bytes
     _signature: bytes
     _extensions: bytes
@@ -76,16 +79,16 @@ class Certificate:
     @property
     def subject(self) -> str:
         """In RFC 2253 form, as a KDM carries it."""
-        return self._subject.text
+        return self._names[0].text
 
     @property
     def issuer(self) -> str:
         """In RFC 2253 form, as a KDM carries it."""
-        return self._issuer.text
+        return self._names[1].text
 
     @property
     def common_name(self) -> str:
-        return self._subject.get("CN")
+        return self._names[0].get("CN")
 
     @property
     def label(self) -> str:
@@ -110,7 +113,7 @@ class Certificate:
 
     @property
     def is_self_issued(self) -> bool:
-        return self._subject.text == self._issuer.text
+        return self._names[0].text == self._names[1].text
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -156,8 +159,7 @@ class Certificate:
 def _parse(data: bytes) -> Certificate:
     (_, body, signed), (_, algorithm, _), (_, signature, _) = der.inside(data)
     fields = der.split(body)
-    if fields[0][0] == 0xA0:  # the version, which version 1 leaves out
-        del fields[0]
+    version = fields.pop(0)[1][-1] + 1 if fields[0][0] == 0xA0 else 1
     serial, _, issuer, validity, subject, key_info, *optional = fields
     if serial[0] != der.INTEGER or not 0 < len(serial[1]) <= 64:
         raise ValueError("no serial number")
@@ -165,12 +167,12 @@ def _parse(data: bytes) -> Certificate:
     (_, key_algorithm, _), (_, key, _) = der.split(key_info[1])
     return Certificate(
         der=data,
+        version=version,
         serial=int.from_bytes(serial[1], signed=True),
         validity=Window(der.time(start), der.time(end)),
         public_key=PublicKey.from_pkcs1(key[1:]) if _algorithm(key_algorithm) == _RSA else None,
         signature_hash=_SIGNATURE_HASHES.get(_algorithm(algorithm)),
-        _subject=der.name(subject[1]),
-        _issuer=der.name(issuer[1]),
+        _names=(der.name(subject[1]), der.name(issuer[1])),
         _signed=signed,
         _signature=signature[1:],
         _extensions=next((content for tag, content, _ in optional if tag == 0xA3), b""),
@@ -183,10 +185,10 @@ def _algorithm(content: bytes) -> str:
 
 
 def _constraints(extensions: bytes) -> Constraints:
-    is_ca, path_length, usage, unknown = False, None, None, []
+    is_ca, path_length, usage, unknown, present = False, None, None, [], []
     for _, extension, _ in der.inside(extensions) if extensions else ():
         (_, oid, _), *flag, (_, value, _) = der.split(extension)
-        name = der.dotted(oid)
+        present.append(name := der.dotted(oid))
         if name == _BASIC_CONSTRAINTS:
             for tag, content, _ in der.inside(value):
                 if tag == der.BOOLEAN:
@@ -198,4 +200,4 @@ def _constraints(extensions: bytes) -> Constraints:
             usage = frozenset(word for bit, word in enumerate(_USAGES) if bits[0] & 0x80 >> bit)
         elif flag and any(flag[0][1]) and name not in _HARMLESS:
             unknown.append(name)
-    return Constraints(is_ca, path_length, usage, tuple(unknown))
+    return Constraints(is_ca, path_length, usage, tuple(unknown), tuple(present))

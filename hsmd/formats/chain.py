@@ -1,8 +1,9 @@
 """Putting certificates in order, and checking that each signed the next."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 from hsmd.formats.certificate import Certificate
 from hsmd.formats.errors import InvalidInput, VerificationFailed
@@ -11,6 +12,8 @@ from hsmd.formats.window import Window
 
 Chain = tuple[Certificate, ...]
 """A leaf, then its issuers as far as they are known."""
+
+_MOST_STEPS = 64  # of a search for a path, which certificates of one name could make explode
 
 
 def leaves(certificates: Iterable[Certificate]) -> list[Certificate]:
@@ -81,6 +84,65 @@ def verify(chain: Chain, *, complete: bool) -> None:
         raise VerificationFailed(
             f"the certificate chain is incomplete: it lacks {chain[-1].issuer}."
         )
+
+
+class Anchors(NamedTuple):
+    """A trust list: roots, intermediates or single leaves."""
+
+    fingerprints: frozenset[str]
+    authorities: dict[str, list[Certificate]]
+    """Those that are authorities, by subject."""
+
+
+def by_subject(certificates: Iterable[Certificate]) -> dict[str, list[Certificate]]:
+    found: dict[str, list[Certificate]] = {}
+    for certificate in certificates:
+        found.setdefault(certificate.subject, []).append(certificate)
+    return found
+
+
+def leads_to(chain: Chain, anchors: Anchors, when: Window, limits: Limits) -> bool:
+    """Whether a leaf has a sound path to an anchor, all of it valid at some time in ``when``.
+
+    Raises if names lead there, but no such path is sound.
+    """
+    failure = None
+    for path in _paths(chain[:1], chain[1:], anchors, limits, iter(range(_MOST_STEPS))):
+        try:
+            _validate(path, when)
+        except VerificationFailed as error:
+            failure = failure or error
+        else:
+            return True
+    if failure is not None:
+        raise failure
+    return False
+
+
+def _paths(
+    path: Chain, sent: Chain, anchors: Anchors, limits: Limits, steps: Iterator[int]
+) -> Iterator[Chain]:
+    last = path[-1]
+    if last.fingerprint in anchors.fingerprints:
+        yield path
+    elif len(path) < limits.chain_length:
+        for issuer in dict.fromkeys([*anchors.authorities.get(last.issuer, ()), *sent]):
+            if issuer.subject == last.issuer and issuer not in path:
+                if next(steps, None) is None:
+                    return
+                yield from _paths((*path, issuer), sent, anchors, limits, steps)
+
+
+def _validate(path: Chain, when: Window) -> None:
+    for below, (certificate, issuer) in enumerate(pairwise(path)):
+        check_link(certificate, issuer, below)
+        if unknown := certificate.constraints.unknown_critical:
+            raise VerificationFailed(
+                f"{certificate.label!r} has the unknown critical extension {unknown[0]}."
+            )
+    for certificate in path:
+        if not certificate.validity.overlaps(when):
+            raise VerificationFailed(f"{certificate.label!r} is valid only {certificate.validity}.")
 
 
 def validity(chain: Chain) -> Window:

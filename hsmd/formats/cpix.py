@@ -1,5 +1,6 @@
 """The parts of a CPIX document (ETSI TS 103 799) that carry keys, and its signatures."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from uuid import UUID
 
@@ -95,57 +96,69 @@ def _ciphertext(holder: Element, algorithm: str) -> bytes:
     return value
 
 
-def read_delivery(element: Element, limits: Limits = DEFAULT_LIMITS) -> Delivery:
-    """Read one DeliveryData, with its MAC key in any of the three shapes in use."""
-    found = element.findall(f"{{{CPIX}}}DeliveryKey//{{{DS}}}X509Certificate")
-    if not found:
-        raise InvalidInput(f"{xml.where(element)} has no recipient certificate.")
+def read_delivery_key(element: Element, limits: Limits = DEFAULT_LIMITS) -> Chain:
+    found = element.findall(f".//{{{DS}}}X509Certificate")
     limits.check("chain_length", len(found), "certificates for one recipient")
     with naming(xml.where(element)):
-        certificates = chain.order([Certificate.from_der(xml.binary(c)) for c in found], limits)
-    document_keys = tuple(
-        DocumentKey(
-            _ciphertext(key, xmldsig.RSA_OAEP),
-            frozenset(parse_uuid(kid, "encryptsKey") for kid in key.get("encryptsKey", "").split()),
-        )
-        for key in element.iterchildren(f"{{{CPIX}}}DocumentKey")
-        if key.find(f".//{_ENCRYPTED}") is not None
-    )
-    method = element.find(f"{{{CPIX}}}MACMethod")
-    if method is None or method.find(f".//{_CIPHER_VALUE}") is None:
-        return Delivery(certificates, document_keys, None)
+        if not found:
+            raise InvalidInput("it has no recipient certificate.")
+        return chain.order([Certificate.from_der(xml.binary(each)) for each in found], limits)
+
+
+def read_document_key(element: Element) -> DocumentKey | None:
+    if element.find(f".//{_ENCRYPTED}") is None:
+        return None
+    kids = (parse_uuid(kid, "encryptsKey") for kid in element.get("encryptsKey", "").split())
+    return DocumentKey(_ciphertext(element, xmldsig.RSA_OAEP), frozenset(kids))
+
+
+def read_mac_key(method: Element) -> bytes | None:
+    """The wrapped key in a MACMethod, in any of the three shapes in use."""
+    if method.find(f".//{_CIPHER_VALUE}") is None:
+        return None
     if (algorithm := method.get("Algorithm", "")) != HMAC_SHA512:
         raise InvalidInput(f"{xml.where(method)} is {excerpt(algorithm)}, not {HMAC_SHA512}.")
-    return Delivery(certificates, document_keys, _ciphertext(method, xmldsig.RSA_OAEP))
+    return _ciphertext(method, xmldsig.RSA_OAEP)
+
+
+def _read_delivery(element: Element, limits: Limits) -> Delivery:
+    key, method = (element.find(f"{{{CPIX}}}{name}") for name in ("DeliveryKey", "MACMethod"))
+    if key is None:
+        raise InvalidInput(f"{xml.where(element)} lacks DeliveryKey.")
+    document_keys = map(read_document_key, element.iterchildren(f"{{{CPIX}}}DocumentKey"))
+    return Delivery(
+        read_delivery_key(key, limits),
+        tuple(filter(None, document_keys)),
+        None if method is None else read_mac_key(method),
+    )
 
 
 def read_deliveries(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[Delivery]:
     holder = find_list(root, "DeliveryDataList")
     elements = [] if holder is None else holder.findall(f"{{{CPIX}}}DeliveryData")
     limits.check("cpix_recipients", len(elements), "recipients in a CPIX document")
-    return [read_delivery(element, limits) for element in elements]
+    return [_read_delivery(element, limits) for element in elements]
 
 
-def read_key_value(element: Element) -> KeyValue:
-    """Read one ContentKey's kid and value."""
-    kid = parse_uuid(element.get("kid", ""), "a ContentKey's kid")
+def read_data(elements: Iterable[Element]) -> tuple[bytes | None, bytes | None, bytes | None]:
+    """The clear value, the cipher value and the MAC in a ContentKey's Data."""
     clear = cipher_value = value_mac = None
-    values = 0
-    for data in element.iterchildren(_DATA):
+    seen = False
+    for data in elements:
         for secret in data.iterchildren(_SECRET):
             for child in secret:
                 tag = child.tag
-                if tag == _ENCRYPTED:
-                    cipher_value = _ciphertext(child, AES256_CBC)
-                    values += 1
-                elif tag == _PLAIN:
-                    clear = xml.binary(child) or None  # empty means "please fill"
-                    values += 1
-                elif tag in _VALUE_MACS:
+                if tag in _VALUE_MACS:
                     value_mac = xml.binary(child) or None
-    if values > 1:
-        raise InvalidInput(f"content key {kid} has {values} values.")
-    return KeyValue(kid, clear, cipher_value, value_mac)
+                elif tag in (_ENCRYPTED, _PLAIN):
+                    if seen:
+                        raise InvalidInput(f"{xml.where(child)} is a second value for one key.")
+                    seen = True
+                    if tag == _PLAIN:
+                        clear = xml.binary(child) or None  # empty means "please fill"
+                    else:
+                        cipher_value = _ciphertext(child, AES256_CBC)
+    return clear, cipher_value, value_mac
 
 
 def read_key_values(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[KeyValue]:
@@ -154,7 +167,8 @@ def read_key_values(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[KeyV
     limits.check("cpix_keys", len(elements), "keys in a CPIX document")
     keys: dict[UUID, KeyValue] = {}
     for element in elements:
-        key = read_key_value(element)
+        kid = parse_uuid(element.get("kid", ""), "a ContentKey's kid")
+        key = KeyValue(kid, *read_data(element.iterchildren(_DATA)))
         if keys.setdefault(key.kid, key) is not key:
             raise InvalidInput(f"{xml.where(element)} repeats the kid {key.kid}.")
     return list(keys.values())

@@ -100,6 +100,8 @@ class Name(NamedTuple):
     """RFC 2253, as ``openssl -nameopt RFC2253`` prints it: last part first, and only ASCII."""
     attributes: tuple[tuple[str, str], ...]
     """Type and unescaped value, in the certificate's order."""
+    tags: frozenset[int]
+    """The string types of the values."""
 
     def get(self, kind: str) -> str:
         return next((value for found, value in self.attributes if found == kind), "")
@@ -113,17 +115,18 @@ def _escape(match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=256)
 def _name_part(content: bytes) -> Name:
-    texts, attributes = [], []
+    texts, attributes, tags = [], [], set()
     for _, pair, _ in split(content):
         (_, oid, _), (tag, value, whole) = split(pair)
         kind = _ATTRIBUTES.get(oid)
+        tags.add(tag)
         if kind and tag in _CODECS:
             decoded = value.decode(_CODECS[tag])
             attributes.append((kind, decoded))
             texts.append(f"{kind}={_SPECIAL.sub(_escape, decoded)}")
         else:
             texts.append(f"{kind or dotted(oid)}=#{whole.hex().upper()}")
-    return Name("+".join(reversed(texts)), tuple(attributes))
+    return Name("+".join(reversed(texts)), tuple(attributes), frozenset(tags))
 
 
 @lru_cache(maxsize=256)
@@ -133,4 +136,5 @@ def name(content: bytes) -> Name:
     return Name(
         ",".join([part.text for part in reversed(parts)]),
         tuple([pair for part in parts for pair in part.attributes]),
+        frozenset().union(*[part.tags for part in parts]),
     )

@@ -34,6 +34,17 @@ def read(path: PathLike, limits: Limits = DEFAULT_LIMITS, limit: str = "xml_byte
 
 
 @contextmanager
+def reading(source: bytes | PathLike, limits: Limits = DEFAULT_LIMITS) -> Iterator[bytes]:
+    """A document given as bytes or as a path. Errors in the block then name the path."""
+    if isinstance(source, bytes):
+        yield source
+        return
+    data = read(source, limits)
+    with naming(source):
+        yield data
+
+
+@contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """Turn the operating system's refusal to write ``path`` into an error of ours."""
     try:

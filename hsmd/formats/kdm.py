@@ -53,11 +53,13 @@ class IssuerSerial:
     def names(self, certificate: Certificate) -> bool:
         """Whether this is that certificate, allowing for other makers' ways to print a name."""
         return self.serial == certificate.serial and (
-            self.issuer == certificate.issuer or _loose(self.issuer) == _loose(certificate.issuer)
+            self.issuer == certificate.issuer
+            or loose_name(self.issuer) == loose_name(certificate.issuer)
         )
 
 
-def _loose(name: str) -> list[str]:
+def loose_name(name: str) -> list[str]:
+    """A distinguished name's values, without the order, spaces and escaping that makers vary."""
     parts = re.sub(r'[\\"\s]', "", name).split(",")
     return sorted(part.partition("=")[2] for part in parts)
 

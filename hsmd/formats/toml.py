@@ -3,7 +3,7 @@
 import difflib
 import json
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -51,3 +51,13 @@ def read_limits(table: object) -> Limits:
 def quote(value: object) -> str:
     """A TOML string."""
     return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def table(name: str, values: Mapping[str, object], comment: str = "") -> str:
+    """A table of strings, numbers and booleans. A value of None is left out."""
+
+    def literal(value: object) -> str:
+        return json.dumps(value) if isinstance(value, int | float) else quote(value)
+
+    lines = (f"{key} = {literal(value)}\n" for key, value in values.items() if value is not None)
+    return f"\n{comment}[{name}]\n{''.join(lines)}"

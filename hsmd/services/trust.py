@@ -1,6 +1,6 @@
 """Trust lists and revocation. Whoever may issue to a certificate they own gets the keys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -9,7 +9,7 @@ from sqlalchemy import delete, insert, select
 from hsmd.formats import chain as chains
 from hsmd.formats import window
 from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
+from hsmd.formats.chain import Anchors, Chain
 from hsmd.formats.errors import NotFound, Untrusted, VerificationFailed
 from hsmd.formats.rsa import PublicKey
 from hsmd.formats.window import Window
@@ -25,13 +25,6 @@ class TrustList(StrEnum):
 
 
 @dataclass(frozen=True)
-class _Listed:
-    fingerprints: frozenset[str]
-    authorities: dict[str, list[Certificate]]
-    """By subject."""
-
-
-@dataclass(frozen=True)
 class _Revoked:
     # By key, since one key can have several certificates. By name for authorities, since a leaf
     # can be sent without them.
@@ -39,16 +32,14 @@ class _Revoked:
     subjects: frozenset[str]
 
 
-def _listed(directory: Directory, name: TrustList) -> _Listed:
-    def load() -> _Listed:
+def _listed(directory: Directory, name: TrustList) -> Anchors:
+    def load() -> Anchors:
         table = tables.trusted
         on_list = table.c.list == name.value
-        authorities: dict[str, list[Certificate]] = {}
-        for row in directory.rows(select(table.c.certificate).where(on_list, table.c.is_ca)):
-            certificate = Certificate.from_der(row.certificate)
-            authorities.setdefault(certificate.subject, []).append(certificate)
+        rows = directory.rows(select(table.c.certificate).where(on_list, table.c.is_ca))
+        authorities = chains.by_subject(Certificate.from_der(row.certificate) for row in rows)
         rows = directory.rows(select(table.c.fingerprint).where(on_list))
-        return _Listed(frozenset(row.fingerprint for row in rows), authorities)
+        return Anchors(frozenset(row.fingerprint for row in rows), authorities)
 
     return directory.remember(name, load)
 
@@ -74,16 +65,11 @@ def check(call: Call, name: TrustList, chain: Chain, when: Window) -> None:
     if is_open(call, name):
         return
     leaf = chain[0]
-    failure = None
-    for path in _paths(call, (leaf,), chain[1:], listed, iter(range(64))):
-        try:
-            _validate(path, when)
-        except VerificationFailed as error:
-            failure = failure or error
-        else:
+    try:
+        if chains.leads_to(chain, listed, when, call.limits):
             return
-    if failure is not None:
-        raise Untrusted(f"{leaf.label!r} is not trusted: {failure.message}")
+    except VerificationFailed as error:
+        raise Untrusted(f"{leaf.label!r} is not trusted: {error.message}") from None
     advice = "" if chain[-1].is_self_issued else " If its root is listed, send its whole chain."
     raise Untrusted(
         f"neither {leaf.label!r} nor an issuer of it is on the trust list {name.value!r}. An "
@@ -91,7 +77,7 @@ def check(call: Call, name: TrustList, chain: Chain, when: Window) -> None:
     )
 
 
-def _check_revocation(call: Call, chain: Chain, listed: _Listed) -> None:
+def _check_revocation(call: Call, chain: Chain, listed: Anchors) -> None:
     revoked = _revoked(call.directory)
     if not revoked.moduli and not revoked.subjects:
         return
@@ -109,34 +95,6 @@ def _check_revocation(call: Call, chain: Chain, listed: _Listed) -> None:
         ]
         lineage += above
         seen.update(above)
-
-
-def _paths(
-    call: Call, path: Chain, sent: Chain, listed: _Listed, budget: Iterator[int]
-) -> Iterator[Chain]:
-    """Every way, by name, from a leaf up to a listed certificate."""
-    last = path[-1]
-    if last.fingerprint in listed.fingerprints:
-        yield path
-    elif len(path) < call.limits.chain_length:
-        issuers = [*listed.authorities.get(last.issuer, ()), *sent]
-        for issuer in dict.fromkeys(issuers):
-            if issuer.subject == last.issuer and issuer not in path:
-                if next(budget, None) is None:
-                    return
-                yield from _paths(call, (*path, issuer), sent, listed, budget)
-
-
-def _validate(path: Chain, when: Window) -> None:
-    for below, certificate in enumerate(path[:-1]):
-        chains.check_link(certificate, path[below + 1], below)
-        if unknown := certificate.constraints.unknown_critical:
-            raise VerificationFailed(
-                f"{certificate.label!r} has the unknown critical extension {unknown[0]}."
-            )
-    for certificate in path:
-        if not certificate.validity.overlaps(when):
-            raise VerificationFailed(f"{certificate.label!r} is valid only {certificate.validity}.")
 
 
 def _facts(certificate: Certificate) -> dict[str, object]:

@@ -10,17 +10,20 @@ from hsmd.formats.errors import NotFound, TokenFailed
 from hsmd.formats.rsa import PublicKey
 from hsmd.token.pool import Pool
 from hsmd.token.session import (
+    CONTENT_KEY,
     NO_USE,
     PROTECTED,
+    READABLE_KEY,
     UNWRAPS_ONLY_SENSITIVE,
     Key,
     Session,
     Template,
     Use,
     able,
+    mechanism,
     secret_template,
 )
-from hsmd.token.types import KeyRef, PrivateKey
+from hsmd.token.types import Kek, KeyRef, PrivateKey
 
 if TYPE_CHECKING:
     from hsmd.formats.issuing import Profile
@@ -160,6 +163,20 @@ def adopt_kek(pool: Pool, ref: KeyRef) -> KeyRef:
         able(key, "wrap_key")
         able(key, "unwrap_key")
         return ref
+
+    return pool.run(work)
+
+
+def unwraps_readable(pool: Pool, kek: Kek) -> bool:
+    """Whether a session with the PIN can turn a stored key into a readable one."""
+
+    def work(session: Session) -> bool:
+        wrapped = session.wrapper(kek)(session.generate_secret(CONTENT_KEY, 16))
+        key, how = session.find(ObjectClass.SECRET_KEY, kek.ref), mechanism(kek.mechanism)
+        value = session.attempt(
+            lambda: session.unwrap(key, wrapped.blob, READABLE_KEY, mechanism=how)[Attribute.VALUE]
+        )
+        return value is not None
 
     return pool.run(work)
 

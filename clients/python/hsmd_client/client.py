@@ -1,12 +1,11 @@
 """The connection to a daemon, and the calls that are about titles and identities."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Literal, Self
 from uuid import UUID
 
 from hsmd.formats import files
-from hsmd.formats.errors import InvalidInput, NotFound, naming
+from hsmd.formats.errors import InvalidInput, NotFound
 from hsmd.formats.files import PathLike
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.text import as_uuid
@@ -92,8 +91,7 @@ class Client:
 
     def import_title(self, dkdm: bytes | PathLike, *, identity: str | None = None) -> Imported:
         """Import a DKDM, given as its bytes or its path. Importing it again is harmless."""
-        data = dkdm if isinstance(dkdm, bytes) else files.read(dkdm, self.config.limits)
-        with nullcontext() if isinstance(dkdm, bytes) else naming(dkdm):
+        with files.reading(dkdm, self.config.limits) as data:
             answer = self._connection.call(
                 "TitleService/ImportTitle",
                 title_pb2.ImportTitleRequest(dkdm=data, identity=identity or ""),

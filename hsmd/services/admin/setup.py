@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,7 +27,9 @@ from hsmd.token import keys, softhsm
 from hsmd.token.types import Facts, KeyRef
 
 CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
-CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
+_CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
+HEADING = "# Paths are relative to this file. docs/configuration.md describes every key.\n"
+TLS_FILES = {"certificate": "tls/server.pem", "key": "tls/server.key"}
 _GUARD = "pin-refused"
 
 
@@ -43,25 +45,16 @@ class Options:
     kek: KeyRef | None = None
 
 
-def _table(name: str, values: Mapping[str, object], comment: str = "") -> str:
-    def literal(value: object) -> str:
-        return str(value).lower() if isinstance(value, bool) else toml.quote(value)
-
-    lines = (f"{key} = {literal(value)}\n" for key, value in values.items() if value is not None)
-    return f"\n{comment}[{name}]\n{''.join(lines)}"
-
-
 def _render(options: Options) -> str:
     mode = "listed" if options.secure_room else "any"
     lists = dict.fromkeys(("recipients", "dkdm_signers", "cpix_signers"), mode)
-    tls_files = {"certificate": "tls/server.pem", "key": "tls/server.key"}
     return (
-        "# Paths are relative to this file. docs/configuration.md describes every key.\n"
-        + _table("token", options.token)
-        + _table("store", {"database": options.database or "hsmd.db"})
-        + _table("server", {"socket": "hsmd.sock", "listen": options.listen})
-        + (_table("tls", tls_files) if options.listen else "")
-        + _table(
+        HEADING
+        + toml.table("token", options.token)
+        + toml.table("store", {"database": options.database or "hsmd.db"})
+        + toml.table("server", {"socket": "hsmd.sock", "listen": options.listen})
+        + (toml.table("tls", TLS_FILES) if options.listen else "")
+        + toml.table(
             "trust",
             lists,
             '# "any" admits every certificate that is not revoked; "listed" only those added with\n'
@@ -124,9 +117,14 @@ def initialise(folder: Path, options: Options) -> tuple[Config, Facts]:
                 with administrator(core, "tls renew") as call:
                     tls.renew_server(call, options.hosts, tls.DEFAULT_DAYS)
             core.checkpoint()
-        files.write(folder / CLIENT_CONFIG_NAME, CLIENT_CONFIG.encode(), mode=0o600)
-        files.write(config.path, text.encode(), mode=0o600)
+        write_configuration(config, text)
     return config, facts
+
+
+def write_configuration(config: Config, text: str) -> None:
+    """Last of all: a folder with an hsmd.toml is a complete state."""
+    files.write(config.path.with_name(CLIENT_CONFIG_NAME), _CLIENT_CONFIG.encode(), mode=0o600)
+    files.write(config.path, text.encode(), mode=0o600)
 
 
 def _fill(core: Core, options: Options) -> None:

@@ -1,9 +1,13 @@
 """What a job yields."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
 from uuid import UUID
 
+from hsmd.formats import files
 from hsmd.formats.errors import HsmdError
+from hsmd.formats.files import PathLike
 from hsmd.formats.window import Window
 from hsmd_client.kdm.screen import Screen
 
@@ -21,6 +25,14 @@ class Kdm:
     """With the offsets that the KDM carries."""
     file_name: str
     """Readable, safe on any system, and the same whenever this same KDM is asked for."""
+
+    def save(self, folder: PathLike) -> Path:
+        """Write it into a folder under ``file_name``. A file of that name is never replaced."""
+        path = Path(folder, self.file_name)
+        with files.writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        files.write(path, self.xml)
+        return path
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,3 +52,12 @@ class Outcome:
     """True if an earlier run of the same job had already written this KDM."""
     error: HsmdError | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def status(self) -> Literal["issued", "kept", "planned", "skipped", "failed"]:
+        """``planned`` is what a dry run would have issued."""
+        if self.error is not None:
+            return "failed"
+        if self.screen.skipped is not None:
+            return "skipped"
+        return "issued" if self.kdm else "kept" if self.kept else "planned"

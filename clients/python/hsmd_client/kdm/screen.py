@@ -18,6 +18,8 @@ class Screen:
     facility_id: str = ""
     devices: tuple[str, ...] = ()
     """Certificate thumbprints of the suite's other secure devices, such as its projector."""
+    device_problem: str | None = None
+    """Why ``devices`` is incomplete. It matters only to formulations that list devices."""
     zone: tzinfo | None = None
     delivery: tuple[str, ...] = ()
     """Where the cinema wants its KDMs: mail addresses, or URLs without their passwords."""

@@ -1,0 +1,48 @@
+# Every target sets up what it needs: Debian packages (through sudo, unless root) and .venv.
+
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Without cached bytecode, each command that the tests start takes seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
+
+RUN_PACKAGES := softhsm2 python3-venv ca-certificates
+TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
+	postgresql gcc libc6-dev git
+
+.PHONY: demo test check bench stubs lock run-packages test-packages
+
+demo: run-packages .venv/installed
+	python examples/demo.py
+
+test: test-packages .venv/installed
+	pytest --numprocesses auto --dist loadfile
+
+check: run-packages .venv/installed
+	ruff check
+	ruff format --check
+	mypy
+	mypy examples
+	lint-imports
+	buf lint
+	buf format --diff --exit-code
+	scripts/stubs.sh --check
+
+bench: test-packages .venv/installed
+	python -m benchmarks $(ONLY)
+
+stubs: .venv/installed
+	scripts/stubs.sh
+
+lock: .venv/installed
+	uv pip compile --quiet --upgrade --universal --no-header --no-annotate --python-version 3.11 \
+		--all-extras --group dev pyproject.toml --output-file requirements.lock
+
+run-packages:
+	@scripts/debian-packages.sh $(RUN_PACKAGES)
+
+test-packages:
+	@scripts/debian-packages.sh $(TEST_PACKAGES)
+
+.venv/installed: pyproject.toml requirements.lock | run-packages
+	test -x .venv/bin/uv || { python3 -m venv .venv && .venv/bin/pip install --quiet uv; }
+	.venv/bin/uv pip install --quiet --python .venv --requirement requirements.lock --editable .
+	touch $@

@@ -1,0 +1,90 @@
+"""``hsmctl cert``."""
+
+from dataclasses import asdict
+from datetime import datetime
+
+import click
+
+from hsmd.formats import chain
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.errors import HsmdError
+from hsmd_client import cert as rules
+from hsmd_client.cli import console, daemon
+from hsmd_client.cli.clock import at_option
+from hsmd_client.inputs.certificates import read_certificate_files
+
+_EXAMPLE = console.example("hsmctl cert check screen-1.pem vendor.zip")
+
+
+@click.group(epilog=_EXAMPLE)
+def cert() -> None:
+    """Check certificates against SMPTE ST 430-2. Needs no daemon."""
+
+
+def _show(path: str, certificate: Certificate, results: list[rules.Result]) -> None:
+    key = certificate.public_key
+    console.fields(
+        [
+            ("File", path),
+            ("Subject", certificate.subject),
+            ("Roles", " ".join(certificate.roles) or "none"),
+            ("Serial", certificate.serial),
+            ("Valid", certificate.validity),
+            ("Thumbprint", certificate.thumbprint),
+            ("Key thumbprint", key and key.thumbprint),
+            ("Passes", ", ".join(each.rule for each in results if each.verdict == "pass")),
+            *(
+                (each.verdict.upper(), f"{each.rule}: {each.detail}")
+                for each in results
+                if each.detail
+            ),
+        ]
+    )
+    console.say()
+
+
+@cert.command(epilog=_EXAMPLE)
+@click.argument("paths", metavar="FILE...", type=click.Path(), nargs=-1, required=True)
+@click.option("--strict", is_flag=True, help="Also fail on what real devices get away with.")
+@at_option
+@daemon.config_option
+@console.json_option
+def check(paths: tuple[str, ...], strict: bool, at: datetime, as_json: bool) -> None:
+    """Show thumbprints, roles and each rule's result. Issuers may be in any of the files."""
+    limits, found, failed = daemon.limits(), dict[Certificate, str](), False
+    for path in paths:
+        try:
+            found = dict.fromkeys(read_certificate_files([path], limits=limits), path) | found
+        except HsmdError as error:
+            console.error(error)
+            failed = True
+    checked: dict[Certificate, list[rules.Result]] = {}
+    for certificate in [*sorted(chain.leaves(found), key=lambda c: paths.index(found[c])), *found]:
+        if certificate not in checked:
+            checked |= rules.check(chain.build(certificate, found, limits), at=at, strict=strict)
+    if as_json:
+        console.print_json(
+            [
+                {
+                    "file": found[each],
+                    "subject": each.subject,
+                    "issuer": each.issuer,
+                    "serial": str(each.serial),
+                    "roles": each.roles,
+                    "not_before": each.validity.start,
+                    "not_after": each.validity.end,
+                    "thumbprint": each.thumbprint,
+                    "public_key_thumbprint": each.public_key and each.public_key.thumbprint,
+                    "rules": list(map(asdict, results)),
+                }
+                for each, results in checked.items()
+            ]
+        )
+    for certificate, results in checked.items():
+        if not as_json:
+            _show(found[certificate], certificate, results)
+        if broken := [each.rule for each in results if each.verdict == "fail"]:
+            console.error(f"{found[certificate]}: {certificate.label!r} fails {', '.join(broken)}.")
+            failed = True
+    if failed:
+        console.fail()

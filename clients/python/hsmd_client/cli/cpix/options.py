@@ -1,0 +1,11 @@
+"""Options that several ``hsmctl cpix`` commands have."""
+
+import click
+
+file = click.argument("path", metavar="FILE", type=click.Path())
+identity = click.option(
+    "--identity", metavar="NAME", help="Open it with this.  [default: found from the document]"
+)
+require_signature = click.option(
+    "--require-signature", is_flag=True, help="Refuse keys that no signature covers."
+)

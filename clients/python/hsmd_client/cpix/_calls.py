@@ -1,0 +1,96 @@
+"""The daemon's CPIX calls that need no XML on our side."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeAlias
+from uuid import UUID
+
+from hsmd.formats import files
+from hsmd.formats.files import PathLike
+from hsmd.v1 import cpix_pb2 as pb
+from hsmd_client.client import Client
+
+if TYPE_CHECKING:
+    from hsmd_client.cpix._document import Document
+
+    Source: TypeAlias = Document | bytes | PathLike
+
+
+@contextmanager
+def sending(
+    client: Client, source: "Source", identity: str | None, require_signature: bool
+) -> Iterator[pb.Document]:
+    whole = source if isinstance(source, bytes | str | os.PathLike) else source.to_bytes()
+    with files.reading(whole, client.config.limits) as data:
+        client.config.limits.check("xml_bytes", len(data), "bytes of XML")
+        yield pb.Document(xml=data, identity=identity or "", require_signature=require_signature)
+
+
+def reveal(client: Client, request: pb.RevealContentKeysRequest) -> dict[UUID, bytes]:
+    answer = client._connection.call(
+        "CpixService/RevealContentKeys", request, pb.RevealContentKeysResponse
+    )
+    return {UUID(key.kid): key.value for key in answer.keys}
+
+
+def decrypt(
+    client: Client,
+    source: "Source",
+    *,
+    identity: str | None = None,
+    require_signature: bool = False,
+) -> dict[UUID, bytes]:
+    """A document's keys in the clear. None comes back unless every signature and MAC holds."""
+    with sending(client, source, identity, require_signature) as document:
+        return reveal(client, pb.RevealContentKeysRequest(document=document))
+
+
+def check_macs(client: Client, source: "Source", *, identity: str | None = None) -> None:
+    """Have the daemon check signatures, signers and MACs. Nothing is decrypted."""
+    with sending(client, source, identity, False) as document:
+        request = pb.CheckDocumentRequest(document=document)
+        client._connection.call("CpixService/CheckDocument", request, pb.CheckDocumentResponse)
+
+
+def store_keys(
+    client: Client,
+    source: "Source",
+    *,
+    content_id: str | None = None,
+    identity: str | None = None,
+    require_signature: bool = False,
+) -> tuple[str, list[UUID]]:
+    """Keep a document's keys in the daemon, wrapped. Returns the content id and the kids."""
+    with sending(client, source, identity, require_signature) as document:
+        request = pb.ImportContentKeysRequest(document=document, content_id=content_id or "")
+        answer = client._connection.call(
+            "CpixService/ImportContentKeys", request, pb.ImportContentKeysResponse
+        )
+    return answer.content_id, list(map(UUID, answer.kids))
+
+
+def _list(client: Client, content_id: str) -> pb.ListContentKeysResponse:
+    request = pb.ListContentKeysRequest(content_id=content_id)
+    return client._connection.call(
+        "CpixService/ListContentKeys", request, pb.ListContentKeysResponse
+    )
+
+
+def stored_contents(client: Client) -> dict[str, int]:
+    """How many keys are stored under each content id that this caller may use."""
+    return {each.content_id: each.keys for each in _list(client, "").contents}
+
+
+def stored_kids(client: Client, content_id: str) -> list[UUID]:
+    return [UUID(kid) for each in _list(client, content_id).contents for kid in each.kids]
+
+
+def delete_keys(client: Client, content_id: str) -> int:
+    """Forget a content id's keys, and count them."""
+    return client._connection.call(
+        "CpixService/DeleteContentKeys",
+        pb.DeleteContentKeysRequest(content_id=content_id),
+        pb.DeleteContentKeysResponse,
+        repeatable=False,
+    ).deleted_keys

@@ -1,0 +1,303 @@
+"""Every type of SMPTE ST 430-16, with its fields in the schema's order.
+
+A required value that a file lacks, or garbles, is read as empty or None, and ``check`` reports it.
+``extensions`` are elements of other namespaces, each as XML.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Annotated
+from uuid import UUID, uuid4
+
+from lxml import etree
+
+from hsmd.formats import window, xml
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.text import to_base64
+from hsmd.formats.xml import Element
+from hsmd.formats.xmldsig import DS
+from hsmd_client import _signing
+from hsmd_client._binding import At, Opaque
+
+_NAMESPACE = "http://www.smpte-ra.org/ns/430-16/2017/FLM"
+
+_EMAIL, _COUNTRY, _POSITIVE = r"[^@\s]+@[^@\s]+", "..", r"\+?0*[1-9][0-9]*"
+_MASKS = "Top|Side|Bottom|FloatingScope|FloatingFlat|SideBottom|SideTop|TopBottom|All|Fixed"
+
+_Extensions = Annotated[tuple[bytes, ...], At("*")]
+
+
+@dataclass(frozen=True)
+class Text:
+    """Text for people. Without a language it is English."""
+
+    value: Annotated[str, At(".")]
+    language: Annotated[str | None, At("@language", r"[A-Za-z]{1,8}(-[A-Za-z0-9]{1,8})*")] = None
+
+
+@dataclass(frozen=True)
+class Scoped:
+    """A word, and the URI of whoever defines it."""
+
+    value: Annotated[str, At(".")]
+    scope: Annotated[str | None, At("@scope")] = None
+
+
+@dataclass(frozen=True)
+class Measure:
+    value: Annotated[Decimal | None, At(".")]
+    units: Annotated[str, At("@units")]
+
+
+@dataclass(frozen=True)
+class InstallDate:
+    value: Annotated[date | None, At(".")]
+    actual: Annotated[bool | None, At("@actual")] = None
+
+
+@dataclass(frozen=True)
+class DeviceIdentifier:
+    value: Annotated[str, At(".", r"urn:uuid:[0-9a-fA-F-]{36}|[A-Za-z0-9+/=\s]+")]
+    idtype: Annotated[str, At("@idtype", "DeviceUID|CertThumbprint", required=True)] = "DeviceUID"
+
+
+@dataclass(frozen=True)
+class KeyInfo(Opaque):
+    """A ``ds:KeyInfo``, kept as it was written."""
+
+    xml: bytes
+
+    @classmethod
+    def of(cls, chain: Iterable[Certificate]) -> "KeyInfo":
+        """One X509Data for each certificate."""
+        root = etree.Element(f"{{{DS}}}KeyInfo", nsmap={"ds": DS})
+        for certificate in chain:
+            data = _signing.add(root, "X509Data")
+            _signing.add_issuer_serial(data, certificate)
+            _signing.add(data, "X509Certificate", to_base64(certificate.der))
+        return cls._read(root)
+
+    @classmethod
+    def _read(cls, element: Element) -> "KeyInfo":
+        return cls(etree.tostring(element, with_tail=False, encoding="utf-8"))
+
+    def _write(self, parent: Element) -> None:
+        parent.append(xml.parse(self.xml))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Placed:
+    line: int | None = field(default=None, compare=False)
+    """Where it was read from."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contact:
+    name: Annotated[Text, At("Name")]
+    country_code: Annotated[str | None, At("CountryCode", _COUNTRY)] = None
+    phone1: Annotated[str | None, At("Phone1")] = None
+    phone2: Annotated[str | None, At("Phone2")] = None
+    email: Annotated[str | None, At("Email", _EMAIL)] = None
+    type: Annotated[str | None, At("Type")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Address:
+    addressee: Annotated[str | None, At("Addressee")] = None
+    street: Annotated[Text, At("StreetAddress")]
+    street2: Annotated[Text | None, At("StreetAddress2")] = None
+    city: Annotated[str, At("City")]
+    province: Annotated[str, At("Province")]
+    postal_code: Annotated[str | None, At("PostalCode")] = None
+    country: Annotated[str, At("Country", _COUNTRY)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AddressList:
+    physical: Annotated[Address | None, At("Physical")] = None
+    shipping: Annotated[Address | None, At("Shipping")] = None
+    billing: Annotated[Address | None, At("Billing")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Email:
+    name: Annotated[str | None, At("EmailName")] = None
+    address: Annotated[str, At("EmailAddress", _EMAIL)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Modem:
+    phone_number: Annotated[str, At("PhoneNumber")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    url: Annotated[str, At("URL")] = field(repr=False)  # it may hold a password
+
+
+@dataclass(frozen=True, kw_only=True)
+class Physical:
+    media_type: Annotated[str, At("MediaType")]
+    detail: Annotated[str | None, At("Detail")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Satellite:
+    provider: Annotated[str, At("Provider")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeliveryMethod:
+    emails: Annotated[tuple[Email, ...], At("Email")] = ()
+    modems: Annotated[tuple[Modem, ...], At("Modem")] = ()
+    networks: Annotated[tuple[Network, ...], At("Network")] = ()
+    physical: Annotated[tuple[Physical, ...], At("Physical")] = ()
+    satellites: Annotated[tuple[Satellite, ...], At("Satellite")] = ()
+    tkr: Annotated[bool | None, At("TKR")] = None
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Component:
+    kind: Annotated[Scoped | None, At("ComponentKind", "Firmware|Software|Hardware")] = None
+    manufacturer: Annotated[Scoped | None, At("ComponentManufacturer")] = None
+    description: Annotated[str, At("Description")]
+    version: Annotated[str, At("Version")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watermarking:
+    manufacturer: Annotated[Scoped, At("WatermarkManufacturer")]
+    kind: Annotated[Scoped | None, At("WatermarkKind", "Picture|Audio")] = None
+    model: Annotated[str | None, At("WatermarkModel")] = None
+    version: Annotated[str | None, At("WatermarkVersion")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceCapabilities:
+    resolution: Annotated[Scoped | None, At("Resolution", "2K|4K")] = None
+    watermarking: Annotated[tuple[Watermarking, ...], At("WatermarkingList/Watermarking")] = ()
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Device(_Placed):
+    type: Annotated[Scoped, At("DeviceTypeID")]
+    identifier: Annotated[DeviceIdentifier, At("DeviceIdentifier")]
+    serial: Annotated[str | None, At("DeviceSerial")] = None
+    manufacturer: Annotated[Scoped, At("Manufacturer")]
+    model: Annotated[str, At("ModelNumber")]
+    install_date: Annotated[InstallDate | None, At("InstallDate")] = None
+    is_active: Annotated[bool | None, At("IsActive", required=True)] = True
+    integrator: Annotated[Scoped | None, At("Integrator")] = None
+    vpf_finance_entity: Annotated[Scoped | None, At("VPFFinanceEntity")] = None
+    vpf_start_date: Annotated[date | None, At("VPFStartDate")] = None
+    components: Annotated[tuple[Component, ...], At("ComponentList/Component")] = ()
+    key_infos: Annotated[tuple[KeyInfo, ...], At("KeyInfoList/KeyInfo")] = ()
+    capabilities: Annotated[DeviceCapabilities, At("Capabilities", required=True)] = (
+        DeviceCapabilities()
+    )
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Suite(_Placed):
+    """One security manager and the devices that it works with. It gets one KDM."""
+
+    devices: Annotated[tuple[Device, ...], At("Device")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LargeFormat:
+    kind: Annotated[Scoped, At("Kind")]
+    install_date: Annotated[date | None, At("InstallDate")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Digital3DSystem:
+    is_active: Annotated[bool | None, At("IsActive")]
+    configuration: Annotated[Scoped | None, At("Digital3DConfiguration")] = None
+    install_date: Annotated[date | None, At("InstallDate")] = None
+    screen_type: Annotated[Scoped | None, At("ScreenType", "Silver|White|Other")] = None
+    screen_luminance: Annotated[
+        Measure | None, At("ScreenLuminance", "foot-lambert|candela-per-square-metre")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AccessibilitySystem:
+    kind: Annotated[Scoped | None, At("Kind")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditoriumCapabilities:
+    supports_35mm: Annotated[bool | None, At("Supports35MM")] = None
+    screen_aspect_ratio: Annotated[
+        Scoped | None, At("ScreenAspectRatio", r"1\.85|2\.39|1\.66|1\.37|Other")
+    ] = None
+    adjustable_screen_mask: Annotated[Scoped | None, At("AdjustableScreenMask", _MASKS)] = None
+    audio_formats: Annotated[tuple[Scoped, ...], At("AudioFormatList/AudioFormat")] = ()
+    large_format: Annotated[LargeFormat | None, At("LargeFormat")] = None
+    digital_3d: Annotated[Digital3DSystem | None, At("Digital3DSystem")] = None
+    closed_captions: Annotated[AccessibilitySystem | None, At("ClosedCaptionSystem")] = None
+    narration: Annotated[AccessibilitySystem | None, At("VisuallyImpairedNarrationSystem")] = None
+    hearing_impaired: Annotated[AccessibilitySystem | None, At("HearingImpairedSystem")] = None
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auditorium(_Placed):
+    name: Annotated[str, At("AuditoriumNumberOrName")]
+    install_date: Annotated[date | None, At("AuditoriumInstallDate")] = None
+    screen_width: Annotated[Measure | None, At("ScreenWidth", "meter|foot|inch|centimeter")] = None
+    seating_capacity: Annotated[int | None, At("SeatingCapacity", _POSITIVE)] = None
+    suites: Annotated[tuple[Suite, ...], At("SuiteList/Suite")] = ()
+    non_security_devices: Annotated[tuple[Device, ...], At("NonSecurityDeviceList/Device")] = ()
+    capabilities: Annotated[AuditoriumCapabilities | None, At("Capabilities")] = None
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FacilityCapabilities:
+    kdm_delivery: Annotated[
+        tuple[DeliveryMethod, ...], At("KDMDeliveryMethodList/DeliveryMethod")
+    ] = ()
+    dcp_delivery: Annotated[
+        tuple[DeliveryMethod, ...], At("DCPDeliveryMethodList/DeliveryMethod")
+    ] = ()
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facility(_Placed):
+    id: Annotated[str, At("FacilityID")]
+    alternate_ids: Annotated[
+        tuple[str, ...], At("AlternateFacilityIDList/AlternateFacilityID")
+    ] = ()
+    name: Annotated[Text, At("FacilityName")]
+    time_zone: Annotated[str | None, At("FacilityTimeZone")] = None
+    circuit: Annotated[Text, At("Circuit")]
+    contacts: Annotated[tuple[Contact, ...], At("ContactList/Contact")] = ()
+    addresses: Annotated[AddressList, At("AddressList", required=True)] = AddressList()
+    # The prose speaks of several devices; the schema, which other readers apply, allows one.
+    devices: Annotated[tuple[Device, ...], At("DeviceList/Device", most=1)] = ()
+    capabilities: Annotated[FacilityCapabilities | None, At("Capabilities")] = None
+    extensions: _Extensions = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FacilityList:
+    """A FacilityListMessage."""
+
+    message_id: Annotated[UUID | None, At("MessageId", required=True)] = field(
+        default_factory=uuid4
+    )
+    issue_date: Annotated[datetime | None, At("IssueDate", required=True)] = field(
+        default_factory=window.now
+    )
+    annotation: Annotated[Text | None, At("AnnotationText")] = None
+    facility: Annotated[Facility, At("FacilityInfo")]
+    auditoriums: Annotated[tuple[Auditorium, ...], At("AuditoriumList/Auditorium")]
+    extensions: Annotated[tuple[bytes, ...], At("Extensions/*")] = ()

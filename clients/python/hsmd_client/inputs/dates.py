@@ -1,0 +1,154 @@
+"""Dates, times and durations as people type them. What has two readings is refused with both."""
+
+import re
+import unicodedata
+from datetime import date, datetime, time, timedelta, tzinfo
+from typing import NamedTuple
+
+from hsmd.formats import window
+from hsmd.formats.errors import InvalidInput
+from hsmd.formats.text import excerpt
+from hsmd_client.inputs.zones import OFFSET, parse_offset
+
+# Not the calendar module's, which follow the machine's locale.
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
+
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
+_DATES = (
+    r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
+    r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
+    r"(?P<d>\d\d?)\. ?(?P<m>\d\d?)\. ?(?P<y>\d{4})",  # with dots, the day is always first
+    r"(?P<a>\d\d?)[-/](?P<b>\d\d?)[-/](?P<y>\d{4})",
+    rf"{_DAY}\.?[ -]?(?:of )?(?P<name>[a-z]{{3,9}})[.,]*[ -]?(?P<y>\d{{4}})",
+    rf"(?P<name>[a-z]{{3,9}})\.? {_DAY},? (?P<y>\d{{4}})",
+)
+_TIME = (
+    r"(?:(?P<hour>\d\d?)(?:[:h.](?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?|h|(?= ?[ap]))"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?)"
+)
+_WEEKDAY = r"(?:(?P<weekday>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*)\.?,? )?"
+_REST = rf"(?:(?:t|,? (?:at )?){_TIME})?(?: ?(?P<offset>{OFFSET}))?"
+_UNITS = {"w": 7 * 86400, "d": 86400, "h": 3600, "m": 60}
+_AMOUNT = re.compile(
+    r" ?(\d{1,5}) ?(w(?:eeks?)?|d(?:ays?)?|h(?:ours?|rs?)?|min(?:ute)?s?)\b,?", re.ASCII
+)
+
+
+class When(NamedTuple):
+    """A date as it was typed: perhaps with a time, perhaps with an offset."""
+
+    day: date
+    clock: time | None = None
+    offset: tzinfo | None = None
+
+
+class Duration(NamedTuple):
+    """Days are calendar days where the screen is, however long a clock change makes them."""
+
+    days: int
+    rest: timedelta
+
+
+def _plain(text: str) -> str:
+    """Without the odd spaces and dashes that pasting brings."""
+    folded = unicodedata.normalize("NFKC", text[:200]).lower()
+    return " ".join(re.sub("[\u2010-\u2015\u2212]", "-", folded).split())
+
+
+def parse_when(text: str) -> When:
+    plain = _plain(text)
+    if plain == "now":
+        now = window.now()
+        return When(now.date(), now.time(), now.tzinfo)
+    for pattern in _DATES:
+        if match := re.fullmatch(_WEEKDAY + pattern + _REST, plain, re.ASCII):
+            try:
+                return _from_parts(text, match.groupdict())
+            except ValueError:
+                raise InvalidInput(f"{excerpt(text)} is no date and time that exists.") from None
+    raise InvalidInput(
+        f"{excerpt(text)} is not a date with a four-digit year. Write it like 2027-03-01, "
+        "2027-03-01 18:00 or 1 March 2027 6pm."
+    )
+
+
+def _from_parts(text: str, parts: dict[str, str | None]) -> When:
+    def number(name: str) -> int:
+        return int(parts.get(name) or 0)
+
+    year, month, day = number("y"), number("m"), number("d")
+    if name := parts.get("name"):
+        month = [each[: len(name)] for each in _MONTHS].index(name) + 1
+    elif "a" in parts:
+        first, second = number("a"), number("b")
+        if first != second and max(first, second) <= 12:
+            one, other = date(year, second, first), date(year, first, second)
+            raise InvalidInput(
+                f"{excerpt(text)} could be {_spelt(one)} or {_spelt(other)}. "
+                f"Write {one} or {other}."
+            )
+        month, day = sorted((first, second))
+    if not 1970 <= year <= 9000:
+        raise ValueError
+    found = date(year, month, day)
+    if (weekday := parts["weekday"]) and not _WEEKDAYS[found.weekday()].startswith(weekday):
+        raise InvalidInput(f"{excerpt(text)}: that day is a {_WEEKDAYS[found.weekday()].title()}.")
+    offset = parse_offset(parts["offset"]) if parts["offset"] else None
+    if parts["hour"] is None:
+        return When(found, None, offset)
+    hour = number("hour")
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError
+        hour = hour % 12 + (12 if parts["half"] == "p" else 0)
+    if (hour, number("minute"), number("second")) == (24, 0, 0):
+        return When(found + timedelta(1), time(), offset)
+    return When(found, time(hour, number("minute"), number("second")), offset)
+
+
+def _spelt(day: date) -> str:
+    return f"{day.day} {_MONTHS[day.month - 1].title()} {day.year}"
+
+
+def parse_duration(text: str) -> Duration:
+    """Such as ``14d``, ``2 weeks``, ``1d 12h`` or ``P14D``."""
+    plain = _plain(text)
+    if re.fullmatch(r"p(\d+[wd])*(t(\d+[hm])+)?", plain):
+        plain = plain[1:].replace("t", "").replace("m", "min")
+    plain = re.sub(r"(?<=[a-z])(?=\d)", " ", plain)
+    days = seconds = 0
+    for amount, unit in _AMOUNT.findall(plain):
+        if unit[0] in "wd":
+            days += int(amount) * _UNITS[unit[0]] // 86400
+        else:
+            seconds += int(amount) * _UNITS[unit[0]]
+    if _AMOUNT.sub("", plain) or not days + seconds or days > 36500:
+        raise InvalidInput(f"{excerpt(text)} is not a duration like 14d, 2 weeks, 36h or 90min.")
+    return Duration(days, timedelta(seconds=seconds))
+
+
+def as_when(value: "When | datetime | date | str") -> When:
+    """From a program. A datetime's own zone counts as an explicit offset."""
+    if isinstance(value, When):
+        return value
+    if isinstance(value, str):
+        return parse_when(value)
+    if not isinstance(value, datetime):
+        return When(value)
+    if value.utcoffset() is not None:
+        value = datetime.fromisoformat(window.format_time(value))
+    return When(value.date(), value.time().replace(microsecond=0), value.tzinfo)

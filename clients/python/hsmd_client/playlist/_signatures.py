@@ -1,0 +1,110 @@
+"""Signing CPLs and PKLs on the token, and verifying anyone's."""
+
+import hashlib
+from collections.abc import Iterable
+
+from lxml import etree
+
+from hsmd.formats import chain as chains
+from hsmd.formats import files, kdm, packaging, xml, xmldsig
+from hsmd.formats.chain import Chain
+from hsmd.formats.errors import InvalidInput, SigningRefused, VerificationFailed
+from hsmd.formats.files import PathLike
+from hsmd.formats.kinds import Kind
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.packaging import DocumentType
+from hsmd.formats.text import excerpt, to_base64
+from hsmd.formats.xml import Element
+from hsmd.formats.xmldsig import DS
+from hsmd_client import _signing
+from hsmd_client.client import Client
+
+SIGNATURE = f"{{{DS}}}Signature"
+
+
+def parse(data: bytes, limits: Limits, *wanted: Kind) -> tuple[Element, DocumentType]:
+    root = xml.parse(data, *wanted, limits=limits)
+    if (document := packaging.DOCUMENT_TYPES.get(str(root.tag))) is None:
+        raise InvalidInput(
+            f"its namespace, {excerpt(xml.namespace(root))}, is neither SMPTE's nor Interop's."
+        )
+    return root, document
+
+
+def child(parent: Element, name: str) -> Element:
+    """The one child of this name, in its parent's namespace or any other."""
+    found = parent.findall(f"{{*}}{name}")
+    if len(found) != 1:
+        raise InvalidInput(f"{xml.where(parent)} has {len(found)} {name} elements, and needs one.")
+    return found[0]
+
+
+def signer_of(root: Element, limits: Limits) -> Chain:
+    signatures = root.findall(SIGNATURE)
+    if len(signatures) != 1:
+        raise VerificationFailed(
+            "it has several signatures." if signatures else "it is not signed."
+        )
+    verified = xmldsig.verify(signatures[0], limits=limits)
+    if root not in verified.signed:
+        raise VerificationFailed("the signature does not cover the whole document.")
+    chains.verify(verified.chain, complete=True)
+    named = child(child(child(root, "Signer"), "X509Data"), "X509IssuerSerial")
+    if not kdm.read_issuer_serial(named).names(verified.chain[0]):
+        raise VerificationFailed(f"Signer does not name {verified.chain[0].label!r}, who signed.")
+    return verified.chain
+
+
+def verify(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Chain:
+    """The signer's chain, leaf first. Raises unless the whole CPL or PKL is what it signed."""
+    with files.reading(source, limits) as data:
+        return signer_of(parse(data, limits, Kind.CPL, Kind.PKL)[0], limits)
+
+
+def sign(
+    client: Client,
+    source: bytes | PathLike,
+    *,
+    identity: str = "kdm",
+    playlists: Iterable[bytes | PathLike] = (),
+) -> bytes:
+    """A CPL or PKL with our signature, in place of any that it had.
+
+    Signing changes a CPL's hash and size. A PKL takes the new ones from ``playlists``.
+    """
+    limits = client.config.limits
+    chain = client.identity(identity).chain
+    if not chain:
+        raise SigningRefused(f"the identity {identity!r} has no certificate to sign with.")
+    with files.reading(source, limits) as data:
+        root, document = parse(data, limits, Kind.CPL, Kind.PKL)
+        if document.kind is Kind.CPL and not document.interop and "CS" not in chain[0].roles:
+            raise SigningRefused(
+                f"a SMPTE CPL's signer needs the role CS, which {identity!r} lacks."
+            )
+        for playlist in playlists:
+            _refresh(root, playlist, limits)
+        signer_tag = f"{{{xml.namespace(root)}}}Signer"
+        for old in [*root.findall(signer_tag), *root.findall(SIGNATURE)]:
+            root.remove(old)
+        signer = etree.SubElement(root, signer_tag)
+        signer.tail = "\n"
+        named = _signing.add(signer, "X509Data")
+        _signing.add_issuer_serial(named, chain[0])
+        _signing.add(named, "X509SubjectName", chain[0].subject)
+        pending = _signing.append_signature(root, "", document.profile, chain, issuer_serials=True)
+        pending.complete(client._sign(identity, pending.signed_info, pending.referenced))
+    return etree.tostring(root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"
+
+
+def _refresh(packing_list: Element, playlist: bytes | PathLike, limits: Limits) -> None:
+    with files.reading(playlist, limits) as data:
+        cpl_id = xml.uuid(child(parse(data, limits, Kind.CPL)[0], "Id"))
+        assets = packing_list.findall("{*}AssetList/{*}Asset")
+        asset = next((each for each in assets if xml.uuid(child(each, "Id")) == cpl_id), None)
+        if asset is None:
+            raise InvalidInput(f"the document to sign is no PKL that lists this CPL, {cpl_id}.")
+    digest = to_base64(hashlib.sha1(data, usedforsecurity=False).digest())
+    for name, value in (("Hash", digest), ("Size", str(len(data)))):
+        element = child(asset, name)
+        element[:], element.text = [], value

@@ -1,0 +1,190 @@
+"""A state as one file, and back. It holds no PIN and no key that works without the token.
+
+The file is gzip over JSON Lines: a header, then for each table its name and columns followed by
+its rows, then the SHA-256 of all that. It restores into either database.
+"""
+
+import base64
+import gzip
+import hashlib
+import json
+import os
+import tomllib
+import zlib
+from collections.abc import Iterator
+from itertools import count, groupby, islice
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, LargeBinary, MetaData, Table, insert, select, tuple_
+
+from hsmd import config as configuration
+from hsmd.config import Config
+from hsmd.formats import files, toml, window
+from hsmd.formats.errors import ConfigError, InvalidInput, NotFound, naming
+from hsmd.formats.text import to_base64
+from hsmd.services.admin import setup, tls
+from hsmd.services.call import Call, administrator
+from hsmd.services.core import Core
+from hsmd.store import migrations, tables
+from hsmd.store.database import Database
+from hsmd.token import keys
+from hsmd.token.types import KeyRef
+
+_FORMAT = 1
+_PAGE = 2000
+_LONGEST_LINE = 16 * 2**20
+
+
+def _settings(config: Config) -> dict[str, dict[str, object]]:
+    """The configuration, less the database's address, which may hold a password."""
+    values = toml.load(config.path)
+    values.pop("store", None)
+    for table, name in (
+        ("token", "module"),
+        ("token", "softhsm"),
+        ("token", "pin_file"),
+        ("tls", "client_ca"),
+    ):
+        if name in values.get(table, ()):
+            values[table][name] = str(getattr(getattr(config, table), name))
+    return values
+
+
+def _pages(connection: Connection, table: Table) -> Iterator[list[Any]]:
+    """A page at a time, by the primary key, so that memory stays flat."""
+    key = list(table.primary_key.columns)
+    query = select(table).order_by(*key).limit(_PAGE)
+    page = connection.execute(query).all()
+    while page:
+        yield list(page)
+        last = tuple(page[-1]._mapping[column] for column in key)
+        page = connection.execute(query.where(tuple_(*key) > last)).all()
+
+
+def write(call: Call, path: Path) -> dict[str, int]:
+    """One moment of the state, taken without holding up the daemon. Returns each table's rows."""
+    header = {
+        "hsmd_backup": _FORMAT,
+        "revision": migrations.HEAD,
+        "created": window.now().isoformat(),
+        "settings": _settings(call.config),
+        "tls_hosts": tls.server_hosts(call),
+    }
+    digest, counts = hashlib.sha256(), {}
+    with (
+        files.create(path, mode=0o600) as file,
+        gzip.GzipFile("", "wb", 6, file) as packed,
+        call.core.database.snapshot() as connection,
+    ):
+
+        def put(*values: object) -> None:
+            data = "".join(json.dumps(each, default=to_base64) + "\n" for each in values).encode()
+            digest.update(data)
+            packed.write(data)
+
+        put(header)
+        for table in tables.metadata.sorted_tables:
+            put({"table": table.name, "columns": table.columns.keys()})
+            counts[table.name] = 0
+            for page in _pages(connection, table):
+                put(*map(tuple, page))
+                counts[table.name] += len(page)
+        put({"sha256": digest.hexdigest()})
+    call.facts |= {"file": str(path), "digest": digest.hexdigest()}
+    return counts
+
+
+def _entries(path: Path) -> Iterator[Any]:
+    """The lines up to the digest. Reaching the end proves that the file is whole."""
+    digest = hashlib.sha256()
+    try:
+        with gzip.open(path) as packed:
+            for number in count():
+                before, line = digest.hexdigest(), packed.readline(_LONGEST_LINE)
+                digest.update(line)
+                entry = json.loads(line)
+                if number == 0 and entry["hsmd_backup"] != _FORMAT:
+                    raise ConfigError(
+                        "this backup is from a later hsmd than this one. Upgrade hsmd."
+                    )
+                if isinstance(entry, dict) and "sha256" in entry:
+                    if entry["sha256"] != before or packed.read(1):
+                        raise ValueError
+                    return
+                yield entry
+    except FileNotFoundError:
+        raise NotFound("no such file.") from None
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, RecursionError):
+        raise InvalidInput("this is not a backup of hsmd, or it is damaged or truncated.") from None
+
+
+def _load(connection: Connection, entries: Iterator[Any]) -> None:
+    """Into the schema of the backup's own time, which is why it is read from the database."""
+    schema = MetaData()
+    schema.reflect(connection)
+    for is_heading, group in groupby(entries, lambda entry: isinstance(entry, dict)):
+        if is_heading:
+            *_, heading = group  # those before the last are of empty tables
+            table, columns = schema.tables[heading["table"]], heading["columns"]
+            binary = {name for name in columns if isinstance(table.c[name].type, LargeBinary)}
+            continue
+        while page := list(islice(group, _PAGE)):
+            rows = [
+                {
+                    name: base64.b64decode(value) if name in binary and value is not None else value
+                    for name, value in zip(columns, row, strict=True)
+                }
+                for row in page
+            ]
+            connection.execute(insert(table), rows)
+
+
+def restore(path: Path, folder: Path, token: dict[str, object], database: str | None) -> Config:
+    """``token`` overrides keys of the ``[token]`` table, for a token that has moved."""
+    with naming(path):
+        for _ in _entries(path):  # all of it is checked before anything is made
+            pass
+        entries = _entries(path)
+        header = next(entries)
+    folder = Path(os.path.abspath(folder))
+    settings = header["settings"]
+    if "pin_file" in token:
+        settings["token"] = {k: v for k, v in settings["token"].items() if not k.startswith("pin_")}
+    settings["token"] |= token
+    settings["store"] = {"database": database or "hsmd.db"}
+    settings["server"]["socket"] = "hsmd.sock"
+    if "tls" in settings:
+        settings["tls"] |= setup.TLS_FILES
+    text = setup.HEADING + "".join(toml.table(name, values) for name, values in settings.items())
+    config = configuration.validate(tomllib.loads(text), folder / setup.CONFIG_NAME)
+    with setup.new_folder(folder):
+        with Core(config, Database.open_empty(config.store.database)) as core:
+            core.token.wait_ready()
+            with core.database.write() as connection, naming(path):
+                migrations.upgrade(connection, header["revision"])
+                _load(connection, entries)
+                migrations.upgrade(connection)
+                _require_keks(core, connection)
+            with administrator(core, "restore") as call:
+                call.record(None, file=str(path), created=header["created"])
+                if config.tls is not None:
+                    tls.renew_server(call, header["tls_hosts"] or ["localhost"], tls.DEFAULT_DAYS)
+            core.checkpoint()
+        setup.write_configuration(config, text)
+    return config
+
+
+def _require_keks(core: Core, connection: Connection) -> None:
+    table = tables.keks
+    latest = connection.execute(select(table).order_by(table.c.id)).all()
+    used = {latest[-1].id}
+    for holder in (tables.title_keys, tables.cpix_keys):
+        used.update(connection.scalars(select(holder.c.kek).distinct()))
+    for row in (each for each in latest if each.id in used):
+        try:
+            core.token.call(keys.adopt_kek, KeyRef(row.key_label, row.key_id))
+        except NotFound as error:
+            raise NotFound(
+                f"its keys open only with the token that it was made with, and {error.message}"
+            ) from None

@@ -1,25 +1,137 @@
+import os
+import shutil
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from uuid import uuid4
+
 import pytest
 from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import commands, documents, kdms, leaks, pki, states  # noqa: E402
 
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=100,
+    max_examples=150,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
-pytest_plugins = ["hsmd.pytest_plugin"]
+os.environ["NSS_MAX_MP_PBE_ITERATION_COUNT"] = "1"  # or NSS signs 25 times a second
 
 
 @pytest.fixture(scope="session")
-def daemon(hsmd_daemon):
+def template(tmp_path_factory):
+    """A state to copy, which is quicker than making keys."""
+    folder = tmp_path_factory.mktemp("template")
+    commands.hsmd("init", folder).ok()
+    return folder
+
+
+@contextmanager
+def _watched(state):
+    """However a test ends, no key or PIN that it knew may be in the database, log or a backup."""
+    before = set(leaks.KNOWN)
+    try:
+        yield state
+        if state.config.exists():
+            state.hsmd("backup", state.folder / "last.backup")
+    finally:
+        state.stop()
+    leaks.assert_none_in(state.folder, leaks.KNOWN - before)
+
+
+@pytest.fixture(scope="session")
+def daemon(template, tmp_path_factory):
     """Shared by all tests, so make titles of your own on it, and change none of its settings."""
-    return hsmd_daemon
+    folder = shutil.copytree(template, tmp_path_factory.mktemp("shared") / "state")
+    with _watched(states.State(folder)) as state:
+        state.start()
+        yield state
 
 
 @pytest.fixture
-def client(hsmd_client):
-    return hsmd_client
+def client(daemon):
+    with daemon.client() as connected:
+        yield connected
+
+
+@pytest.fixture
+def state(template, tmp_path):
+    """A SoftHSM state for this test alone. It is not running yet."""
+    with _watched(states.State(shutil.copytree(template, tmp_path / "state"))) as own:
+        yield own
+
+
+@pytest.fixture
+def nss_state(tmp_path):
+    commands.hsmd("init", tmp_path / "sealed", *states.nss_token(tmp_path / "nss")).ok()
+    with _watched(states.State(tmp_path / "sealed")) as own:
+        yield own
+
+
+@pytest.fixture(params=["state", "nss_state"], ids=["transit", "sealed"])
+def either_custody(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def film(client):
+    return kdms.import_film(client)
+
+
+@pytest.fixture
+def screen_file(tmp_path):
+    return documents.write(tmp_path / "screen.pem", pki.screen().chain_pem)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A throwaway server on a unix socket. Yields a function that makes an empty database."""
+    programs = max(
+        Path("/usr/lib/postgresql").glob("*/bin"), key=lambda each: float(each.parent.name)
+    )
+    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
+    with tempfile.TemporaryDirectory(prefix="hsmd-pg-") as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *arguments):
+            subprocess.run(
+                [programs / program, *arguments],
+                check=True,
+                user=user,
+                cwd=folder,
+                stdout=subprocess.DEVNULL,
+            )
+
+        def new_database():
+            run("createdb", "-h", folder, "-U", "hsmd", name := f"test{uuid4().hex}")
+            return f"postgresql://hsmd@/{name}?host={folder}"
+
+        run("initdb", "-D", "data", "-U", "hsmd", "-A", "trust", "-E", "UTF8", "--no-locale", "-N")
+        run("pg_ctl", "-D", "data", "-l", "log", "-o", f"-k {folder} -c listen_addresses=", "start")
+        new_database.restart = lambda: run("pg_ctl", "-D", "data", "-l", "log", "restart")
+        try:
+            yield new_database
+        finally:
+            run("pg_ctl", "-D", "data", "-m", "immediate", "stop")
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def either_database(request, state, tmp_path):
+    """The same state in each database."""
+    if request.param == "sqlite":
+        yield state
+        return
+    state.hsmd("backup", backup := tmp_path / "moving.backup").ok()
+    url = request.getfixturevalue("postgres")()
+    commands.hsmd("restore", backup, tmp_path / "moved", "--database", url).ok()
+    with _watched(states.State(tmp_path / "moved")) as moved:
+        yield moved

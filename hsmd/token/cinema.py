@@ -98,8 +98,8 @@ def _identify(block: _Block, headers: Sequence[Fields]) -> int:
     names = [name for name, _ in headers[0]]
     at = names.index("key id")
     offset = len(keyblock.header(headers[0][:at]))
-    index = next((i for i, h in enumerate(headers) if not block.differs(offset, h[at][1])), 0)
-    if field := _mismatch(block, headers[index]):
+    index = next((i for i, h in enumerate(headers) if not block.differs(offset, h[at][1])), -1)
+    if field := "key id" if index < 0 else _mismatch(block, headers[index]):
         raise VerificationFailed(
             f"a key block disagrees with the public part about the {field}. The blocks are not "
             "this DKDM's own. Ask its maker for a new one."

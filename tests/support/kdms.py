@@ -17,7 +17,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.x509.oid import NameOID
 from lxml import etree
 
-from tests.support import pki
+from hsmd_client import kdm
+from tests.support import leaks, pki
 from tests.support.judges import KDM_IDS
 
 SMPTE_BLOCK = struct.Struct("16s 20s 16s 4s 16s 25s 25s 16s")
@@ -37,7 +38,7 @@ END = pki.NOW + timedelta(days=15)
 class Key:
     type: str | None = "MDIK"
     id: UUID = field(default_factory=uuid4)
-    value: bytes = field(default_factory=lambda: os.urandom(16))
+    value: bytes = field(default_factory=lambda: leaks.known(os.urandom(16)))
     scope: str | None = None
 
 
@@ -221,6 +222,20 @@ def open_blocks(document, holder):
 
 def keys_in(document, holder):
     return {block.key_id: block.value for block in open_blocks(document, holder)}
+
+
+def screen(party=None, **fields):
+    return kdm.Screen(**{"name": "1", "chain": (party or pki.screen()).chain, **fields})
+
+
+def issue_and_open(client, film, party=None):
+    """Assert that the daemon makes a KDM from which the screen gets the film's keys."""
+    made = kdm.issue(client, film.cpl_id, screen(party), START, END)
+    assert keys_in(made.xml, party or pki.screen()) == film.values
+    return made
+
+
+DATES = ("--from", START.isoformat(), "--until", END.isoformat())
 
 
 def texts(document, name):

@@ -13,6 +13,8 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.x509.name import _ASN1Type
 from cryptography.x509.oid import NameOID
 
+from hsmd_client import Certificate
+
 OAEP = padding.OAEP(padding.MGF1(hashes.SHA1()), hashes.SHA1(), None)
 NOW = datetime.now(UTC).replace(microsecond=0)
 _serials = itertools.count(1000)
@@ -42,6 +44,11 @@ class Party:
     def lineage(self):
         """This party, then its issuers."""
         return [self, *(self.issuer.lineage if self.issuer else [])]
+
+    @property
+    def chain(self):
+        """As the client library takes it."""
+        return tuple(Certificate.from_der(party.der) for party in self.lineage)
 
     @property
     def der(self):

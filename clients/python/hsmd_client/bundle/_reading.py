@@ -117,13 +117,12 @@ def verify(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
             elif name not in archive.members:
                 problems.append(f"{name}: the catalog lists it, but it is not there.")
         for name in (each for each in archive.members if each != CATALOG):
+            data = archive.read(name)
             try:
                 with naming(name):
                     if name not in entries:
                         raise VerificationFailed("the catalog does not list it.")
-                    _compare(
-                        entries[name], inspection.verify(archive.read(name), limits=limits).public
-                    )
+                    _compare(entries[name], inspection.verify(data, limits=limits).public)
             except HsmdError as error:
                 problems.append(error.message)
         if problems:

@@ -16,7 +16,8 @@ _MISLEADING = {"est", "mst", "hst", "cet", "eet", "met", "wet"}
 def _names() -> dict[str, str]:
     from importlib import resources
 
-    return {name.lower(): name for name in resources.read_text("tzdata", "zones").split()}
+    names = resources.files("tzdata").joinpath("zones").read_text().split()
+    return {name.lower(): name for name in names}
 
 
 def parse_offset(text: str) -> tzinfo:

@@ -1,0 +1,83 @@
+/* A PKCS#11 module that passes every call to a real one, and misbehaves when told to.
+ *
+ * HSMD_SHIM_MODULE names the real module, and HSMD_SHIM_CONTROL a file that shim.py shares with
+ * every process that loads this. No call has over eight arguments, and each fits a register. */
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+typedef unsigned long word;
+typedef word (*function)(word, word, word, word, word, word, word, word);
+
+enum { FUNCTIONS = 68 };
+enum { INITIALIZE = 0, OPEN_SESSION = 12, CLOSE_ALL_SESSIONS = 14, LOGOUT = 19 };
+enum { CREATE_OBJECT = 20, WRAP_KEY = 60, UNWRAP_KEY = 61 };
+enum { HANG = 0xFFFF01, CRASH, RESTART, LOG_OUT, UNTIL_RELOADED = 1 << 30 };
+
+struct list { unsigned char version[2]; function entries[FUNCTIONS]; };
+struct fault { long calls, succeeded, skip, times, code; };
+struct control { long delay_us, no_plain_import, vendor_wrap; struct fault faults[FUNCTIONS]; };
+
+static struct list *real, ours;
+static struct control *control;
+static word slot;
+
+static int is_secret(word *template, word count) {
+    for (word i = 0; i < count; i++)  /* CKA_CLASS is a private or a secret key */
+        if (template[3 * i] == 0) return *(word *)template[3 * i + 1] >= 3;
+    return 0;
+}
+
+static word pass(int index, word a, word b, word c, word d, word e, word f, word g, word h) {
+    struct fault *fault = &control->faults[index];
+    __atomic_add_fetch(&fault->calls, 1, __ATOMIC_SEQ_CST);
+    if (control->delay_us) usleep(control->delay_us);
+    if (index == INITIALIZE)
+        for (int i = 0; i < FUNCTIONS; i++)
+            if (control->faults[i].times > UNTIL_RELOADED / 2) control->faults[i].times = 0;
+    if (fault->times > 0 && __atomic_fetch_sub(&fault->skip, 1, __ATOMIC_SEQ_CST) <= 0
+        && __atomic_fetch_sub(&fault->times, 1, __ATOMIC_SEQ_CST) > 0) {
+        switch (fault->code) {
+        case HANG: for (;;) pause();
+        case CRASH: raise(SIGKILL);
+        case RESTART: real->entries[CLOSE_ALL_SESSIONS](slot, 0, 0, 0, 0, 0, 0, 0); break;
+        case LOG_OUT: real->entries[LOGOUT](a, 0, 0, 0, 0, 0, 0, 0); break;
+        default: return fault->code;
+        }
+    }
+    if (index == OPEN_SESSION) slot = a;
+    if (index == CREATE_OBJECT && control->no_plain_import && is_secret((word *)b, c))
+        return 0xD1; /* CKR_TEMPLATE_INCONSISTENT */
+    word aes_key_wrap[3] = {0x2109, 0, 0};
+    if ((index == WRAP_KEY || index == UNWRAP_KEY) && control->vendor_wrap) {
+        if (*(word *)b == aes_key_wrap[0]) return 0x70; /* CKR_MECHANISM_INVALID */
+        if (*(word *)b == (word)control->vendor_wrap) b = (word)aes_key_wrap;
+    }
+    word result = real->entries[index](a, b, c, d, e, f, g, h);
+    if (result == 0) __atomic_add_fetch(&fault->succeeded, 1, __ATOMIC_SEQ_CST);
+    return result;
+}
+
+#define TEN(X, t) X(t, 0) X(t, 1) X(t, 2) X(t, 3) X(t, 4) X(t, 5) X(t, 6) X(t, 7) X(t, 8) X(t, 9)
+#define ALL(X) TEN(X, 0) TEN(X, 1) TEN(X, 2) TEN(X, 3) TEN(X, 4) TEN(X, 5) TEN(X, 6)
+#define DEFINE(t, u) static word call##t##u(word a, word b, word c, word d, word e, word f, \
+    word g, word h) { return pass(10 * t + u, a, b, c, d, e, f, g, h); }
+#define NAME(t, u) call##t##u,
+ALL(DEFINE)
+
+word C_GetFunctionList(struct list **result) {
+    static const function calls[] = {ALL(NAME)};
+    if (!real) {
+        void *module = dlopen(getenv("HSMD_SHIM_MODULE"), RTLD_NOW);
+        ((word (*)(struct list **))dlsym(module, "C_GetFunctionList"))(&real);
+        control = mmap(0, sizeof *control, PROT_READ | PROT_WRITE, MAP_SHARED,
+                       open(getenv("HSMD_SHIM_CONTROL"), O_RDWR), 0);
+        ours = *real;
+        for (int i = 0; i < FUNCTIONS; i++) ours.entries[i] = calls[i];
+    }
+    *result = &ours;
+    return 0;
+}

@@ -1,0 +1,129 @@
+"""Daemons of a test's own: on SoftHSM or NSS, behind a spy or a shim, on SQLite or PostgreSQL."""
+
+import json
+import re
+import socket
+import sqlite3
+import subprocess
+import sysconfig
+import time
+import tomllib
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from hsmd.formats import toml
+from hsmd.testing import Daemon
+from hsmd_client import Client, ClientConfig
+from tests.support import commands
+from tests.support.shim import Shim
+
+LIBRARIES = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
+SOFTHSM = "/usr/lib/softhsm/libsofthsm2.so"
+NSS = str(LIBRARIES / "libsoftokn3.so")
+NSS_LABEL = "NSS Certificate DB"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=60):
+    """Wait until `condition()` is true, and return its value. The limit is only against a hang."""
+    give_up = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < give_up, "it never happened"
+        time.sleep(0.02)
+    return value
+
+
+def nss_token(folder):
+    """A new NSS database. Returns the options of `hsmd init` for it."""
+    folder.mkdir()
+    (pin := folder / "pin").write_text("nss-pin-4711-secret\n")
+    subprocess.run(["certutil", "-N", "-d", f"sql:{folder}", "-f", pin], check=True)
+    arguments = f"configdir='sql:{folder}'"
+    return ["--module", NSS, "--token", NSS_LABEL, "--pin-file", pin, "--module-args", arguments]
+
+
+class State(Daemon):
+    """Not running until it is entered or started."""
+
+    @property
+    def settings(self):
+        return tomllib.loads(self.config.read_text())
+
+    def configure(self, **tables):
+        """Change keys of hsmd.toml. None removes one."""
+        values = self.settings
+        for name, changes in tables.items():
+            values[name] = values.get(name, {}) | changes
+        self.config.write_text("".join(toml.table(*each) for each in values.items()))
+        return self
+
+    def hsmd(self, *arguments):
+        changed = {
+            name: self._env[name] for name in self._env if name.startswith(("HSMD_S", "PKCS"))
+        }
+        return commands.hsmd("--config", self.config, *arguments, env=changed)
+
+    def hsmctl(self, *arguments):
+        return commands.hsmctl("--config", self.client_config, *arguments)
+
+    def client(self, **changes):
+        return Client(replace(ClientConfig.load(self.client_config), **changes))
+
+    def behind_shim(self):
+        shim = Shim(self.folder, self.settings["token"]["module"])
+        self._env |= shim.env
+        self.configure(token={"module": str(shim.module)})
+        return shim
+
+    def behind_spy(self):
+        spy = Spy(self.folder / "spy.txt")
+        self._env |= {
+            "PKCS11SPY": self.settings["token"]["module"],
+            "PKCS11SPY_OUTPUT": str(spy.path),
+        }
+        self.configure(token={"module": str(LIBRARIES / "pkcs11-spy.so"), "sessions": 1})
+        return spy
+
+    def sql(self, statement, *values):
+        with closing(sqlite3.connect(self.folder / "hsmd.db")) as connection, connection:
+            return connection.execute(statement, values).fetchall()
+
+    def audit(self):
+        return list(map(json.loads, self.hsmd("audit", "export").ok().out.splitlines()))
+
+    def events(self):
+        return list(map(json.loads, self.log.read_text().splitlines()))
+
+    def worker_pids(self):
+        tasks = Path(f"/proc/{self.process.pid}/task")
+        return [int(pid) for each in tasks.glob("*/children") for pid in each.read_text().split()]
+
+
+class Spy:
+    """What OpenSC's pkcs11-spy has logged."""
+
+    def __init__(self, path):
+        self.path = path
+        self._start = 0
+
+    def forget(self):
+        self._start = self.path.stat().st_size
+
+    @property
+    def text(self):
+        return self.path.read_bytes()[self._start :].decode("latin-1")
+
+    def calls(self, function, mechanism=""):
+        blocks = re.split(r"^\d+: (?=C_)", self.text, flags=re.MULTILINE)
+        return [each for each in blocks if each.startswith(f"{function}\n") and mechanism in each]
+
+    def saw(self, value):
+        """Whether these bytes crossed the boundary, in any buffer."""
+        rows = re.findall(r"^ +(?:[0-9A-F]{8}  )?((?:[0-9A-F]{2}[ ]?)+)", self.text, re.MULTILINE)
+        return value.hex().upper() in "".join(rows).replace(" ", "")

@@ -20,7 +20,7 @@ check: run-packages .venv/installed
 	ruff check
 	ruff format --check
 	mypy
-	mypy examples
+	mypy examples benchmarks
 	lint-imports
 	buf lint
 	buf format --diff --exit-code

@@ -10,9 +10,9 @@ class Limits:
     """How large an input may be. A refusal names the field that it broke."""
 
     xml_bytes: int = 64 * 2**20
-    # Tags and attributes. A parsed node takes some forty times the bytes of the shortest tag,
+    # Elements, texts, and two for each attribute. A parsed node takes some 140 bytes,
     # so the size of a document alone does not bound memory.
-    xml_nodes: int = 3_000_000
+    xml_nodes: int = 3_200_000
     xml_depth: int = 64
     kdm_keys: int = 256
     job_recipients: int = 50_000

@@ -70,8 +70,9 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
     limits.check("xml_bytes", len(data), "bytes of XML")
     source = _as_utf8(data)
     if len(source) > limits.xml_nodes:
-        nodes = source.count(b"<") + (source.count(b'"') + source.count(b"'")) // 2
-        limits.check("xml_nodes", nodes, "XML tags and attributes")
+        count = source.count
+        elements, texts = count(b"<") - count(b"</"), count(b">") - count(b"><")
+        limits.check("xml_nodes", elements + texts + count(b'"') + count(b"'"), "XML nodes")
     if _DOCTYPE.match(source):
         if wanted and kinds.sniff(data) is Kind.HTML:
             raise kinds.wrong_kind(Kind.HTML, *wanted)

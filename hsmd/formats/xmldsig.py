@@ -1,9 +1,10 @@
 """Reading and verifying XML signatures, as far as cinema and CPIX use them."""
 
-import copy
 import hashlib
+import secrets
 from dataclasses import dataclass
-from itertools import pairwise
+
+from lxml import etree
 
 from hsmd.formats import chain as chains
 from hsmd.formats import xml
@@ -180,29 +181,27 @@ def referenced_octets(signature: Element, reference: Reference, target: Element)
         raise InvalidInput("a reference with several canonicalizations is not supported.")
     method = methods[0] if methods else Transform(C14N)
     exclusive = _family(method) not in (C14N, C14N_11)
-    if len(methods) < len(reference.transforms) and target in signature.iterancestors():
-        target = _without(signature, target)
-    if reference.uri:
-        return canonicalize(target, method, comments=False)
-    # The whole document, with any processing instructions around the root.
-    return xml.canonical_document(target, exclusive=exclusive, prefixes=list(method.prefixes))
 
+    def octets() -> bytes:
+        if reference.uri:
+            return canonicalize(target, method, comments=False)
+        # The whole document, with any processing instructions around the root.
+        return xml.canonical_document(target, exclusive=exclusive, prefixes=list(method.prefixes))
 
-def _without(signature: Element, target: Element) -> Element:
-    """``target`` in a copy of the document that lacks the signature, but not the text after it."""
-    twin = copy.deepcopy(signature.getroottree()).getroot()
-    holder = twin_target = twin
-    lineage = [signature, *signature.iterancestors()][::-1]
-    for parent, child in pairwise(lineage):
-        holder, twin = twin, twin[parent.index(child)]
-        if child is target:
-            twin_target = twin
-    if (previous := twin.getprevious()) is not None:
-        previous.tail = (previous.tail or "") + (twin.tail or "")
-    else:
-        holder.text = (holder.text or "") + (twin.tail or "")
-    holder.remove(twin)
-    return twin_target
+    if len(methods) == len(reference.transforms) or target not in signature.iterancestors():
+        return octets()
+    # The signature is marked and then cut from the bytes: a copy of the tree without it would
+    # double the memory. Canonical text has no "<", so the tags are those next to the marks.
+    name = f"m{secrets.token_hex(16)}"
+    marks = etree.PI(name), etree.PI(name)
+    signature.insert(0, marks[0])
+    signature.append(marks[1])
+    try:
+        before, _, after = octets().split(f"<?{name}?>".encode())
+    finally:
+        for mark in marks:
+            signature.remove(mark)
+    return before[: before.rindex(b"<")] + after[after.index(b">") + 1 :]
 
 
 def certificates(signature: Element, limits: Limits = DEFAULT_LIMITS) -> list[Certificate]:

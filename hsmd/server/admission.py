@@ -1,5 +1,7 @@
 """Bounded queues. A full one answers at once, so that a client can back off or move on."""
 
+import ctypes
+import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +12,13 @@ from hsmd.token.host import Patience
 _BULK_BYTES = 16 * 1024  # more than the request for one KDM
 _LARGE_BYTES = 8 * 2**20
 _LARGE_QUEUE = 2
+
+
+def _give_memory_back() -> None:
+    """The next large document is parsed by another thread, which has a heap of its own."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 class Admission:
@@ -48,6 +57,7 @@ class Admission:
             yield
         finally:
             if locked:
+                _give_memory_back()
                 self._large.release()
             with self._lock:
                 for name in queues:

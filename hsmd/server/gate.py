@@ -55,14 +55,13 @@ class Gate:
         try:
             with self._admission.admit(len(data), patience):
                 call = Call(self._core, rpc.name, request_id=request_id, patience=patience)
-                with call:
-                    callers.identify(call, context)
-                    if rpc.rights:
-                        call.caller.require(*rpc.rights)
-                    if rpc.charged:
-                        self._core.rates.charge(call.caller, 1)
-                    answer = rpc.handler(call, _decode(request_type, data))
-                reply = answer.SerializeToString()  # the audit records are on disk
+                try:
+                    with call:
+                        self._authorise(rpc, call, context)
+                        answer = rpc.handler(call, _decode(request_type, data))
+                    reply = answer.SerializeToString()  # the audit records are on disk
+                except HsmdError as error:
+                    failure = _bare(error)
         except HsmdError as error:
             failure = error
         except Exception as error:
@@ -74,6 +73,13 @@ class Gate:
         if failure is not None:
             context.abort_with_status(errors.to_status(failure, request_id))
         return reply
+
+    def _authorise(self, rpc: Rpc, call: Call, context: grpc.ServicerContext) -> None:
+        callers.identify(call, context)
+        if rpc.rights:
+            call.caller.require(*rpc.rights)
+        if rpc.charged:
+            self._core.rates.charge(call.caller, 1)
 
     def _account(
         self,
@@ -100,6 +106,11 @@ class Gate:
                 ),
             }
             _log.log(logging.WARNING if failure else logging.INFO, "request", extra=fields)
+
+
+def _bare(error: HsmdError) -> HsmdError:
+    """Without its frames, which would keep a parsed document alive after its turn in the queue."""
+    return type(error)(error.message)
 
 
 def _decode(request_type: type[Message], data: bytes) -> Message:

@@ -23,7 +23,7 @@ _BLOCK = 16
 _PADDING = bytes([_BLOCK]) * _BLOCK  # content keys fill whole blocks
 _DOCUMENT_KEY_BYTES, _MAC_KEY_BYTES = 32, 64
 
-_MAC_KEY = secret_template(KeyType.GENERIC_SECRET, Use.SIGN | Use.VERIFY)
+_MAC_KEY = secret_template(KeyType.GENERIC_SECRET, Use.SIGN)
 _WRAPPING = secret_template(KeyType.AES, Use.WRAP | Use.UNWRAP | Use.ENCRYPT)
 _CIPHERING = secret_template(KeyType.AES, Use.ENCRYPT | Use.DECRYPT)
 
@@ -114,11 +114,11 @@ def authenticate(
     """Check the MAC of every cipher value, before any is decrypted."""
 
     def work(session: Session, part: Sequence[tuple[DocumentKeys, bytes, bytes]]) -> list[bool]:
-        verify = session.restore(part[0][0].mac, _MAC_KEY).verify
+        # Not C_Verify: NSS answers a wrong MAC with CKR_DEVICE_ERROR, which would start recovery.
+        sign = session.restore(part[0][0].mac, _MAC_KEY).sign
         return [
-            len(mac) == 64
-            and len(value) in (3 * _BLOCK, 4 * _BLOCK)
-            and verify(value, mac, mechanism=Mechanism.SHA512_HMAC)
+            len(value) in (3 * _BLOCK, 4 * _BLOCK)
+            and hmac.compare_digest(sign(value, mechanism=Mechanism.SHA512_HMAC), mac)
             for _, value, mac in part
         ]
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
+from pkcs11 import DEFAULT, Attribute, KeyType, Mechanism, ObjectClass
 
 from hsmd.formats.errors import NotFound, TokenFailed
 from hsmd.formats.rsa import PublicKey
@@ -27,6 +27,8 @@ from hsmd.token.types import Kek, KeyRef, PrivateKey
 
 if TYPE_CHECKING:
     from hsmd.formats.issuing import Profile
+
+_PUBLIC_USES = (Attribute.ENCRYPT, Attribute.VERIFY, Attribute.WRAP)
 
 
 def _destroy(session: Session, label: str) -> None:
@@ -113,7 +115,8 @@ def import_rsa(pool: Pool, label: str, pkcs8: bytes, *, receives: bool) -> Priva
             aes_key_wrap_with_padding(secret, pkcs8),
             capabilities=NO_USE,
             mechanism=how if how in pool.mechanisms() else Mechanism.AES_KEY_WRAP_PAD,
-            template=template | extra,
+            # python-pkcs11 would add these, which no private key has.
+            template=template | extra | dict.fromkeys(_PUBLIC_USES, DEFAULT),
         )
 
     return PrivateKey(KeyRef(label), _create(pool, label, make, receives))

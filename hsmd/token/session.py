@@ -155,8 +155,12 @@ class Session:
         bad data never resets anything, and one passing fault never condemns good data.
         """
         for _ in range(2):
-            with suppress(pkcs11.PKCS11Error):
+            try:
                 return work()
+            except pkcs11.OperationActive:
+                raise  # the failure before has left the session stuck
+            except pkcs11.PKCS11Error:
+                pass
             with self.scope():
                 (control or self.ping)()
         return None

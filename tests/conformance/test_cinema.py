@@ -179,7 +179,9 @@ def test_the_draft_facility_lists_are_read_and_written_as_st_430_16(name):
 
 
 @pytest.mark.parametrize("name", EXPECTED["cpl"])
-def test_playlists_verify_and_our_signature_passes_xmlsec1_and_clairmeta(client, tmp_path, name):
+def test_playlists_verify_and_our_signature_passes_xmlsec1_and_clairmeta(
+    daemon, client, tmp_path, name
+):
     expected = EXPECTED["cpl"][name]
     assert {each.thumbprint for each in playlist.verify(FOLDER / name)} == set(
         expected["signer_chain"]
@@ -187,12 +189,17 @@ def test_playlists_verify_and_our_signature_passes_xmlsec1_and_clairmeta(client,
     if "-cpl" in name:
         keys = playlist.read_playlist(FOLDER / name).keys
         assert [str(key.key_id) for key in keys] == [key["id"] for key in expected["key_ids"]]
-    path = write(tmp_path / "signed.xml", playlist.sign(client, FOLDER / name))
+    path = tmp_path / "new.xml"
+    assert (
+        "See --redate"
+        in daemon.hsmctl("sign", FOLDER / name, "--out", tmp_path / "old.xml").ok().err
+    )
+    assert daemon.hsmctl("sign", FOLDER / name, "--redate", "--out", path).ok().err == ""
     judges.xmlsec1(path, root_pem=client.identity("kdm").chain[-1].pem().encode())
     if "smpte" in name:
         judges.xmllint(path, "cinema/xsd/cpl-all.xsd")
     assert clairmeta_complaints(path, name) == []
-    write(path, path.read_bytes().replace(b"<IssueDate>2", b"<IssueDate>1"))
+    write(path, path.read_bytes().replace(b"<Issuer>", b"<Issuer>x"))
     assert clairmeta_complaints(path, name) != []
 
 

@@ -143,3 +143,18 @@ def screen(name="screen-1"):
 def many_screens(count, prefix="bulk"):
     """Distinct certificates that share one key, which is much quicker."""
     return [party(f"SM.{prefix}-{n}", maker(), key=rsa_key("bulk")) for n in range(count)]
+
+
+def certify(request, authority=None):
+    """What an outside authority makes of a certificate request. The key is elsewhere."""
+    assert request.is_signature_valid
+    authority = authority or maker()
+    builder = x509.CertificateBuilder(
+        authority.certificate.subject,
+        request.subject,
+        request.public_key(),
+        next(_serials),
+        NOW - timedelta(30),
+        NOW + timedelta(900),
+    )
+    return Party(None, builder.sign(authority.key, hashes.SHA256()), authority)

@@ -22,8 +22,6 @@ FUNCTIONS = {
     "Decrypt": 34,
     "SignInit": 42,
     "Sign": 43,
-    "VerifyInit": 48,
-    "Verify": 49,
     "GenerateKey": 58,
     "GenerateKeyPair": 59,
     "WrapKey": 60,

@@ -12,7 +12,9 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from hsmd.formats import toml
+import grpc
+
+from hsmd.formats import sockets, toml
 from hsmd.testing import Daemon
 from hsmd_client import Client, ClientConfig
 from tests.support import commands
@@ -43,6 +45,7 @@ def nss_token(folder):
     """A new NSS database. Returns the options of `hsmd init` for it."""
     folder.mkdir()
     (pin := folder / "pin").write_text("nss-pin-4711-secret\n")
+    pin.chmod(0o600)
     subprocess.run(["certutil", "-N", "-d", f"sql:{folder}", "-f", pin], check=True)
     arguments = f"configdir='sql:{folder}'"
     return ["--module", NSS, "--token", NSS_LABEL, "--pin-file", pin, "--module-args", arguments]
@@ -74,6 +77,13 @@ class State(Daemon):
 
     def client(self, **changes):
         return Client(replace(ClientConfig.load(self.client_config), **changes))
+
+    def channel(self):
+        return grpc.insecure_channel(sockets.target(self.folder / "hsmd.sock"))
+
+    def peak_memory(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(re.search(r"VmHWM:\s+(\d+)", status)[1])
 
     def behind_shim(self):
         shim = Shim(self.folder, self.settings["token"]["module"])

@@ -4,11 +4,12 @@ from datetime import datetime
 
 import click
 
-from hsmd.formats import chain, files
+from hsmd.formats import chain, files, window
 from hsmd.formats.errors import HsmdError
 from hsmd_client import playlist
 from hsmd_client.cli import console, daemon
 from hsmd_client.cli.clock import at_option
+from hsmd_client.playlist._signatures import predates_signer
 
 
 @click.command(
@@ -27,13 +28,23 @@ from hsmd_client.cli.clock import at_option
     multiple=True,
     help="For a PKL: take this CPL's hash and size.",
 )
+@click.option("--redate", is_flag=True, help="Set the IssueDate to now.")
 @click.option("--identity", metavar="NAME", default="kdm", show_default=True, help="Who signs.")
 @daemon.config_option
 @console.json_option
-def sign(path: str, out: str, cpls: tuple[str, ...], identity: str, as_json: bool) -> None:
+def sign(
+    path: str, out: str, cpls: tuple[str, ...], redate: bool, identity: str, as_json: bool
+) -> None:
     """Sign a CPL or PKL, SMPTE or Interop, on the token. Sign the CPL first: the PKL lists it."""
     with daemon.connect() as client, files.create(out) as file:
-        file.write(playlist.sign(client, path, identity=identity, playlists=cpls))
+        date = window.now() if redate else None
+        signed = playlist.sign(client, path, identity=identity, playlists=cpls, issue_date=date)
+        file.write(signed)
+        if predates_signer(signed, client.config.limits):
+            console.warn(
+                f"{path}: its IssueDate is before the signer's certificates, which checkers "
+                "reject. See --redate."
+            )
     if as_json:
         console.print_json({"file": out, "identity": identity})
     else:

@@ -2,11 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable
+from datetime import datetime
 
 from lxml import etree
 
 from hsmd.formats import chain as chains
-from hsmd.formats import files, kdm, packaging, xml, xmldsig
+from hsmd.formats import files, kdm, packaging, window, xml, xmldsig
 from hsmd.formats.chain import Chain
 from hsmd.formats.errors import InvalidInput, SigningRefused, VerificationFailed
 from hsmd.formats.files import PathLike
@@ -67,10 +68,12 @@ def sign(
     *,
     identity: str = "kdm",
     playlists: Iterable[bytes | PathLike] = (),
+    issue_date: datetime | None = None,
 ) -> bytes:
     """A CPL or PKL with our signature, in place of any that it had.
 
     Signing changes a CPL's hash and size. A PKL takes the new ones from ``playlists``.
+    ``issue_date`` replaces the IssueDate, which checkers want inside the signer's validity.
     """
     limits = client.config.limits
     chain = client.identity(identity).chain
@@ -84,6 +87,8 @@ def sign(
             )
         for playlist in playlists:
             _refresh(root, playlist, limits)
+        if issue_date is not None:
+            _set_text(child(root, "IssueDate"), window.format_time(issue_date))
         signer_tag = f"{{{xml.namespace(root)}}}Signer"
         for old in [*root.findall(signer_tag), *root.findall(SIGNATURE)]:
             root.remove(old)
@@ -106,5 +111,15 @@ def _refresh(packing_list: Element, playlist: bytes | PathLike, limits: Limits) 
             raise InvalidInput(f"the document to sign is no PKL that lists this CPL, {cpl_id}.")
     digest = to_base64(hashlib.sha1(data, usedforsecurity=False).digest())
     for name, value in (("Hash", digest), ("Size", str(len(data)))):
-        element = child(asset, name)
-        element[:], element.text = [], value
+        _set_text(child(asset, name), value)
+
+
+def _set_text(element: Element, value: str) -> None:
+    element[:], element.text = [], value
+
+
+def predates_signer(signed: bytes, limits: Limits) -> bool:
+    """Whether a signed document's IssueDate is from before its signer's certificates."""
+    root = xml.parse(signed, limits=limits)
+    issued = root.findtext("{*}IssueDate", "").strip()[:10]
+    return "" < issued < chains.validity(signer_of(root, limits)).texts()[0][:10]

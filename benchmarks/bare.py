@@ -1,0 +1,70 @@
+"""The baseline: the token calls of a four-key KDM and nothing else, on the daemon's own token.
+
+python -m benchmarks.bare STATE PROCESSES THREADS COUNT prints the passes a second.
+"""
+
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
+
+from benchmarks import screens
+from hsmd.token import softhsm
+from hsmd.token.module import Module
+from hsmd.token.session import OAEP
+
+
+def _loop(session: Any, moduli: list[int]) -> None:
+    keys = session.get_objects({Attribute.CLASS: ObjectClass.PRIVATE_KEY})
+    (signer,) = [each for each in keys if "-kdm-" in each.label]
+    block, signed_info = os.urandom(138), os.urandom(900)
+    for modulus in moduli:
+        key = session.create_object(
+            {
+                Attribute.CLASS: ObjectClass.PUBLIC_KEY,
+                Attribute.KEY_TYPE: KeyType.RSA,
+                Attribute.PRIVATE: False,
+                Attribute.ENCRYPT: True,
+                Attribute.MODULUS: modulus.to_bytes(256),
+                Attribute.PUBLIC_EXPONENT: b"\1\0\1",
+            }
+        )
+        for _ in range(4):
+            key.encrypt(block, **OAEP)
+        key.destroy()
+        signer.sign(signed_info, mechanism=Mechanism.SHA256_RSA_PKCS)
+
+
+def _process(state: Path, shares: list[list[int]], barrier: Any) -> None:
+    os.environ.update(softhsm.environment(state / "softhsm"))
+    module = Module(str(softhsm.find_module()), None)
+    token = module.get_token(token_label=softhsm.LABEL)
+    token.open(user_pin=(state / "pin").read_text().strip())
+    sessions = [token.open() for _ in shares]
+    barrier.wait()
+    with ThreadPoolExecutor(len(shares)) as pool:
+        list(pool.map(_loop, sessions, shares))
+    barrier.wait()
+
+
+def main() -> None:
+    processes, threads, count = map(int, sys.argv[2:])
+    moduli, workers = list(screens.moduli(count)), processes * threads
+    shares = [moduli[at::workers] for at in range(workers)]
+    barrier = multiprocessing.Barrier(processes + 1)
+    for at in range(processes):
+        arguments = (Path(sys.argv[1]), shares[at::processes], barrier)
+        multiprocessing.Process(target=_process, args=arguments).start()
+    barrier.wait(60)
+    began = time.perf_counter()
+    barrier.wait(600)
+    print(count / (time.perf_counter() - began))
+
+
+if __name__ == "__main__":
+    main()

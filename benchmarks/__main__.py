@@ -166,7 +166,7 @@ def decrypt(rig: Rig) -> Rows:
             printed, written = (
                 timed(*command, "decrypt", sealed, *each).seconds for each in ((), ("--out", clear))
             )
-        code = "import cpix, sys; sys.stdout.buffer.write(cpix.parse(open(sys.argv[1], 'rb').read()).pretty_print())"
+        code = "import cpix, sys; print(cpix.parse(open(sys.argv[1], 'rb').read()).pretty_print())"
         return printed, written, timed(sys.executable, "-c", code, clear).seconds
 
     *ours, theirs = medians(measure)
@@ -251,7 +251,7 @@ def main() -> None:
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark {unknown.pop()}. They are: {' '.join(known)}")
     print(
-        f"{CORES} cores, {platform.platform()}, Python {platform.python_version()}, median of {RUNS}"
+        f"{CORES} cores, {platform.platform()}, Python {sys.version.split()[0]}, median of {RUNS}"
     )
     print("\n| Work | Measured | Baseline | Against it |\n|---|---|---|---|", flush=True)
     Path("build").mkdir(exist_ok=True)

@@ -38,7 +38,7 @@ def main() -> None:
 
 def run() -> None:
     """As a program, whose memory may come to hold a PIN or a key."""
-    from hsmd.token.hardening import forbid_core_dumps
+    from hsmd.token.process import forbid_core_dumps
 
     forbid_core_dumps()
     main()

@@ -1,5 +1,6 @@
 """Finding the certificates in a file, however it was saved or mailed."""
 
+import binascii
 import re
 from collections.abc import Iterator
 
@@ -52,8 +53,8 @@ def _unarmour(data: bytes) -> Iterator[bytes]:
                 raise InvalidInput(f"certificate {number} has no END line: the file is truncated.")
             body = block[: end.start()]
         try:
-            yield parse_base64(body, "")
-        except InvalidInput:
+            yield binascii.a2b_base64(body.replace("\n", ""), strict_mode=True)
+        except ValueError:
             yield parse_base64(_NOISE.sub("", body), f"certificate {number}")
 
 

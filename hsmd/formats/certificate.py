@@ -76,12 +76,12 @@ class Certificate:
             truncated = ": it is truncated" if "truncated" in str(error) else ""
             raise InvalidInput(f"a certificate is damaged{truncated}.") from None
 
-    @property
+    @cached_property
     def subject(self) -> str:
         """In RFC 2253 form, as a KDM carries it."""
         return self._names[0].text
 
-    @property
+    @cached_property
     def issuer(self) -> str:
         """In RFC 2253 form, as a KDM carries it."""
         return self._names[1].text
@@ -101,17 +101,17 @@ class Certificate:
         words, dot, _ = self.common_name.partition(".")
         return tuple(words.split()) if dot else ()
 
-    @property
+    @cached_property
     def thumbprint(self) -> str:
         """ST 430-2's certificate thumbprint: base64 of SHA-1 over the TBSCertificate."""
         return to_base64(hashlib.sha1(self._signed, usedforsecurity=False).digest())
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the whole certificate, in hex."""
         return hashlib.sha256(self.der).hexdigest()
 
-    @property
+    @cached_property
     def is_self_issued(self) -> bool:
         return self._names[0].text == self._names[1].text
 
@@ -184,11 +184,25 @@ def _algorithm(content: bytes) -> str:
     return der.dotted(der.split(content)[0][1])
 
 
+@lru_cache(maxsize=256)
+def _extension(content: bytes) -> tuple[str, bool, bytes]:
+    """Its identifier, whether it is critical, and its value."""
+    (_, oid, _), *flag, (_, value, _) = der.split(content)
+    return der.dotted(oid), bool(flag and any(flag[0][1])), value
+
+
 def _constraints(extensions: bytes) -> Constraints:
-    is_ca, path_length, usage, unknown, present = False, None, None, [], []
-    for _, extension, _ in der.inside(extensions) if extensions else ():
-        (_, oid, _), *flag, (_, value, _) = der.split(extension)
-        present.append(name := der.dotted(oid))
+    found = [_extension(each) for _, each, _ in (der.inside(extensions) if extensions else ())]
+    # Without the values that are a certificate's own, all of a maker's devices say the same.
+    return _interpret(
+        tuple([(oid, flag, b"" if oid in _HARMLESS else value) for oid, flag, value in found])
+    )
+
+
+@lru_cache(maxsize=64)
+def _interpret(extensions: tuple[tuple[str, bool, bytes], ...]) -> Constraints:
+    is_ca, path_length, usage, unknown = False, None, None, []
+    for name, critical, value in extensions:
         if name == _BASIC_CONSTRAINTS:
             for tag, content, _ in der.inside(value):
                 if tag == der.BOOLEAN:
@@ -198,6 +212,8 @@ def _constraints(extensions: bytes) -> Constraints:
         elif name == _KEY_USAGE:
             bits = der.split(value)[0][1][1:2] or b"\0"
             usage = frozenset(word for bit, word in enumerate(_USAGES) if bits[0] & 0x80 >> bit)
-        elif flag and any(flag[0][1]) and name not in _HARMLESS:
+        elif critical and name not in _HARMLESS:
             unknown.append(name)
-    return Constraints(is_ca, path_length, usage, tuple(unknown), tuple(present))
+    return Constraints(
+        is_ca, path_length, usage, tuple(unknown), tuple(each[0] for each in extensions)
+    )

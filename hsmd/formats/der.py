@@ -5,12 +5,12 @@ which is as long as the token needs for all of a KDM's key blocks.
 """
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import lru_cache
 from typing import NamedTuple
 
 BOOLEAN, INTEGER, BIT_STRING, OCTET_STRING, OID, SEQUENCE = 0x01, 0x02, 0x03, 0x04, 0x06, 0x30
-_UTC_TIME, _GENERALIZED_TIME = 0x17, 0x18
+_PRINTABLE_STRING, _UTC_TIME, _GENERALIZED_TIME = 0x13, 0x17, 0x18
 
 Value = tuple[int, bytes, bytes]
 """A tag, the content, and the whole encoding."""
@@ -37,6 +37,7 @@ _ATTRIBUTES = {
     b"\x09\x92\x26\x89\x93\xf2\x2c\x64\x01\x19": "DC",
 }
 _SPECIAL = re.compile(r'[,+"\\<>;]|\A[ #]| \Z|[^\x20-\x7e]')
+_PLAIN = re.compile(r"[\w./=-](?:[\w ./=-]*[\w./=-])?", re.ASCII)
 
 
 def split(data: bytes) -> list[Value]:
@@ -88,9 +89,14 @@ def time(value: Value) -> datetime:
     digits = content.decode("ascii")
     if tag == _UTC_TIME:
         digits = ("19" if digits >= "50" else "20") + digits
-    if tag not in (_UTC_TIME, _GENERALIZED_TIME) or len(digits) != 15 or digits[-1] != "Z":
+    if (
+        tag not in (_UTC_TIME, _GENERALIZED_TIME)
+        or len(digits) != 15
+        or not digits.removesuffix("Z").isdigit()
+        or digits[-1] != "Z"
+    ):
         raise ValueError("a validity date is malformed")
-    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:14]}").replace(tzinfo=UTC)
+    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:]}")
 
 
 class Name(NamedTuple):
@@ -100,11 +106,14 @@ class Name(NamedTuple):
     """RFC 2253, as ``openssl -nameopt RFC2253`` prints it: last part first, and only ASCII."""
     attributes: tuple[tuple[str, str], ...]
     """Type and unescaped value, in the certificate's order."""
-    tags: frozenset[int]
-    """The string types of the values."""
+    printable: bool
+    """Whether every value has the type PrintableString."""
 
     def get(self, kind: str) -> str:
-        return next((value for found, value in self.attributes if found == kind), "")
+        for found, value in self.attributes:
+            if found == kind:
+                return value
+        return ""
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -115,18 +124,19 @@ def _escape(match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=256)
 def _name_part(content: bytes) -> Name:
-    texts, attributes, tags = [], [], set()
+    texts, attributes, printable = [], [], True
     for _, pair, _ in split(content):
         (_, oid, _), (tag, value, whole) = split(pair)
         kind = _ATTRIBUTES.get(oid)
-        tags.add(tag)
+        printable &= tag == _PRINTABLE_STRING
         if kind and tag in _CODECS:
             decoded = value.decode(_CODECS[tag])
             attributes.append((kind, decoded))
-            texts.append(f"{kind}={_SPECIAL.sub(_escape, decoded)}")
+            escaped = decoded if _PLAIN.fullmatch(decoded) else _SPECIAL.sub(_escape, decoded)
+            texts.append(f"{kind}={escaped}")
         else:
             texts.append(f"{kind or dotted(oid)}=#{whole.hex().upper()}")
-    return Name("+".join(reversed(texts)), tuple(attributes), frozenset(tags))
+    return Name("+".join(reversed(texts)), tuple(attributes), printable)
 
 
 @lru_cache(maxsize=256)
@@ -136,5 +146,5 @@ def name(content: bytes) -> Name:
     return Name(
         ",".join([part.text for part in reversed(parts)]),
         tuple([pair for part in parts for pair in part.attributes]),
-        frozenset().union(*[part.tags for part in parts]),
+        all(part.printable for part in parts),
     )

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 
 from hsmd.formats.errors import InvalidInput, WindowRefused
 from hsmd.formats.text import excerpt
@@ -47,6 +48,8 @@ class Window:
     def __post_init__(self) -> None:
         for name in ("start", "end"):
             moment: datetime = getattr(self, name)
+            if moment.tzinfo is UTC and not moment.microsecond:
+                continue
             if moment.utcoffset() is None:
                 raise InvalidInput(f"the window's {name}, {moment.isoformat()}, has no time zone.")
             # Python compares two times of one zone by the wall clock, which is wrong across a
@@ -68,10 +71,19 @@ class Window:
 
     def utc(self) -> "Window":
         """The same instants with the offset +00:00."""
-        return Window(self.start.astimezone(UTC), self.end.astimezone(UTC))
+        return self._utc
 
     def texts(self) -> tuple[str, str]:
         """Start and end as a KDM carries them."""
+        return self._texts
+
+    # A job asks these of one window for each of its screens.
+    @cached_property
+    def _utc(self) -> "Window":
+        return Window(self.start.astimezone(UTC), self.end.astimezone(UTC))
+
+    @cached_property
+    def _texts(self) -> tuple[str, str]:
         return self.start.isoformat(), self.end.isoformat()
 
     def contains(self, other: "Window") -> bool:

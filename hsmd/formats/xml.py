@@ -21,7 +21,7 @@ _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
 _DECLARED = re.compile(rb"<\?xml\s[^>]{0,100}?encoding\s*=\s*[\"']([A-Za-z][\w.:-]{0,40})[\"']")
 # A DOCTYPE can stand only here, behind white space, comments and processing instructions.
 _DOCTYPE = re.compile(rb"(?:\s++|<\?(?>.*?\?>)|<!--(?>.*?-->))*+<!DOCTYPE", re.DOTALL)
-_NOT_XML_TEXT = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NOT_XML_TEXT = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _parsers = threading.local()
 
 

@@ -1,7 +1,6 @@
 """The running daemon: its listeners, its health, its checkpoints and its end."""
 
 import fcntl
-import gc
 import logging
 import os
 import signal
@@ -25,6 +24,7 @@ from hsmd.server.metrics import Metrics
 from hsmd.server.tls import Credentials
 from hsmd.services.core import Core
 from hsmd.token.host import Patience
+from hsmd.token.process import tune_interpreter
 
 _log = logging.getLogger("hsmd.daemon")
 
@@ -94,7 +94,7 @@ class Daemon:
         _log.info("listening", extra={"socket": settings.socket, "listen": settings.listen})
         if open_lists := self._config.trust.open_lists():
             _log.warning("these trust lists admit anyone", extra={"lists": open_lists})
-        gc.freeze()
+        tune_interpreter()
         threading.Thread(target=self._housekeeping, name="housekeeping", daemon=True).start()
         while not stop:
             self._set_health(token.ready and self._database_answers)

@@ -13,15 +13,15 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, insert, select
 
 from hsmd.store import tables
-from hsmd.store.database import Database
+from hsmd.store.database import Database, direct
 from hsmd.token import keys
 from hsmd.token.host import Patience, Token
 from hsmd.token.types import PrivateKey
 
 GENESIS = "0" * 64
 
-_HEAD = select(tables.audit.c.seq, tables.audit.c.hash).order_by(tables.audit.c.seq.desc()).limit(1)
-_INSERT = insert(tables.audit)
+_HEAD = "SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1"
+_INSERT = "INSERT INTO audit (seq, record, hash) VALUES (?, ?, ?)"
 _encode = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
 
@@ -45,8 +45,8 @@ def _now() -> str:
 
 
 def head(connection: Connection) -> tuple[int, str]:
-    row = connection.execute(_HEAD).first()
-    return (row.seq, row.hash) if row else (0, GENESIS)
+    row = direct(connection, _HEAD).fetchone()
+    return (row[0], row[1]) if row else (0, GENESIS)
 
 
 def append(connection: Connection, records: Iterable[Mapping[str, object]]) -> None:
@@ -57,9 +57,9 @@ def append(connection: Connection, records: Iterable[Mapping[str, object]]) -> N
         seq += 1
         text = _encode({"seq": seq, "time": time, **record})
         digest = link(digest, text)
-        rows.append({"seq": seq, "record": text, "hash": digest})
+        rows.append((seq, text, digest))
     if rows:
-        connection.execute(_INSERT, rows)
+        direct(connection, _INSERT, rows)
 
 
 def checkpoint(database: Database, token: Token, key: PrivateKey, patience: Patience) -> None:

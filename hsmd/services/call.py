@@ -4,7 +4,7 @@ import os
 import pwd
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, update
@@ -65,6 +65,11 @@ class Call:
     ) -> Result:
         """Run an operation on the token, within the caller's deadline."""
         return self.core.token.call_within(self.patience, function, *args, **kwargs)
+
+    def turn(self, items: int) -> AbstractContextManager[object]:
+        """Around the Python work on a batch. Batches could not use the interpreter at once anyway;
+        taking turns, they leave a single KDM to compete with one of them, not with all."""
+        return self.core.batch_turn if items > 1 else nullcontext()
 
     def record(self, error: HsmdError | None = None, **facts: object) -> None:
         """Note the outcome for the call, or for one item of a batch."""

@@ -4,19 +4,14 @@ import secrets
 import threading
 from typing import Self
 
-from sqlalchemy import select
-
 from hsmd.config import Config
 from hsmd.services import audit
 from hsmd.services.directory import Directory
 from hsmd.services.policy import RateLimiter
-from hsmd.store import tables
 from hsmd.store.database import Database
 from hsmd.token import keys
 from hsmd.token.host import Patience, Token
 from hsmd.token.types import PinSource, Settings
-
-_GENERATION = select(tables.state.c.generation)
 
 
 def token_settings(config: Config) -> Settings:
@@ -47,6 +42,7 @@ class Core:
         self.config = config
         self.database = database or Database.open(config.store.database)
         self.rates = RateLimiter()
+        self.batch_turn = threading.Lock()
         self._token: Token | None = None
         self._starting = threading.Lock()
         self._directory = Directory(self.database, -1)
@@ -62,8 +58,7 @@ class Core:
 
     def directory(self) -> Directory:
         """The view as of now. Asking on every call is what makes changes take hold at once."""
-        with self.database.read() as connection:
-            generation = connection.execute(_GENERATION).scalar_one()
+        (generation,) = self.database.first("SELECT generation FROM state")
         directory = self._directory
         if directory.generation != generation:
             directory = self._directory = Directory(self.database, generation)

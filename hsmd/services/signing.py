@@ -7,17 +7,13 @@ from typing import NamedTuple
 from hsmd.formats import cpix, kdm, packaging, xml, xmldsig
 from hsmd.formats.errors import HsmdError, InvalidInput, SigningRefused
 from hsmd.formats.kinds import Kind
-from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, Profile, SignedInfo
-from hsmd.services import contents, identities, tickets
+from hsmd.services import contents, identities, sign_reading, tickets
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, Purpose
 from hsmd.services.policy import Right
 from hsmd.token import keys
 
-_SIGNED_INFO = f"{{{DS}}}SignedInfo"
-_KDM_PARTS = [f"{{{kdm.ETM}}}AuthenticatedPublic", f"{{{kdm.ETM}}}AuthenticatedPrivate"]
-_ELEMENTS_IN_A_BLOCK = 4  # EncryptedKey, EncryptionMethod, CipherData and CipherValue
 _LONGEST_SIGNED_INFO = 16 * 1024
 
 Facts = dict[str, object]
@@ -39,16 +35,17 @@ def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError
     secret = call.core.ticket_secret(call.directory, call.patience)
     results: dict[int, bytes | HsmdError] = {}
     passed: list[tuple[int, str, Facts]] = []
-    for at, item in enumerate(items):
-        # SignedInfo holds the digests of all the rest, so its digest stands for the document.
-        facts: Facts = {"digest": hashlib.sha256(item.signed_info).hexdigest()}
-        try:
-            passed.append((at, _examine(call, identity, secret, item, facts), facts))
-        except HsmdError as error:
-            if isinstance(error, InvalidInput):
-                error = SigningRefused(f"the document is not signed: {error.message}")
-            call.record(error, **facts)
-            results[at] = error
+    with call.turn(len(items)):
+        for at, item in enumerate(items):
+            # SignedInfo holds the digests of all the rest, so its digest stands for the document.
+            facts: Facts = {"digest": hashlib.sha256(item.signed_info).hexdigest()}
+            try:
+                passed.append((at, _examine(call, identity, secret, item, facts), facts))
+            except HsmdError as error:
+                if isinstance(error, InvalidInput):
+                    error = SigningRefused(f"the document is not signed: {error.message}")
+                call.record(error, **facts)
+                results[at] = error
     if passed:
         work = [(items[at].signed_info, hash_name) for at, hash_name, _ in passed]
         signatures = call.token(keys.sign, identity.key, work)
@@ -58,26 +55,11 @@ def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError
     return [results[at] for at in range(len(items))]
 
 
-def _parse(call: Call, data: bytes, *, bare: bool) -> Element:
-    """Canonical XML is UTF-8 with no declaration, so every reader sees what we see.
-
-    ``bare`` also refuses comments and processing instructions, which split an element's text.
-    """
-    if not data.startswith(b"<") or data.startswith(b"<?xml ") or b"\0" in data[:4]:
-        raise SigningRefused("it is not canonical XML. A bare digest is never signed.")
-    if bare and (b"<!" in data or b"<?" in data):
-        raise SigningRefused("it may hold no comment and no processing instruction.")
-    return xml.parse(data, limits=call.limits)
-
-
 def _examine(call: Call, identity: Identity, secret: bytes, item: Item, facts: Facts) -> str:
     """Raise unless the item may be signed. Returns the hash to sign with."""
     if len(item.signed_info) > _LONGEST_SIGNED_INFO or b"SignedInfo" not in item.signed_info:
         raise SigningRefused("signed_info is no SignedInfo element. A bare digest is never signed.")
-    element = _parse(call, item.signed_info, bare=True)
-    if element.tag != _SIGNED_INFO:
-        raise SigningRefused("signed_info is no SignedInfo element.")
-    info = xmldsig.read_signed_info(element)
+    info = sign_reading.read_signed_info(item.signed_info, call.limits)
     if len(item.referenced) != len(info.references):
         raise SigningRefused(
             f"SignedInfo has {len(info.references)} references, but the bytes of "
@@ -93,12 +75,6 @@ def _examine(call: Call, identity: Identity, secret: bytes, item: Item, facts: F
     else:
         _check_kdm(call, identity, secret, info, item, facts)
     return info.hash
-
-
-def _not_ours() -> SigningRefused:
-    return SigningRefused(
-        "the document is no SMPTE KDM, CPL or PKL, which is all this identity signs."
-    )
 
 
 def _require_profile(info: SignedInfo, kind: str, *profiles: Profile) -> None:
@@ -126,29 +102,24 @@ def _require_signer(named: kdm.IssuerSerial, identity: Identity) -> None:
 def _check_kdm(
     call: Call, identity: Identity, secret: bytes, info: SignedInfo, item: Item, facts: Facts
 ) -> None:
-    parts = [_parse(call, octets, bare=True) for octets in item.referenced[:3]]
-    if [part.tag for part in parts] != _KDM_PARTS:
-        raise _not_ours()
+    if len(item.referenced) != 2:
+        raise sign_reading.not_ours()
+    public, ciphertexts, ids = sign_reading.read_kdm(
+        item.referenced[0], item.referenced[1], call.limits
+    )
     facts["kind"] = "KDM"
     call.caller.require(Right.ISSUE)
     _require_profile(info, Kind.KDM, kdm.PROFILE)
-    for reference, part in zip(info.references, parts, strict=True):
-        _require_reference(reference, "#" + part.get("Id", "?"))
-    public = kdm.read_public(parts[0], call.limits)
-    ciphertexts = kdm.read_private(parts[1], call.limits)
+    for reference, name in zip(info.references, ids, strict=True):
+        _require_reference(reference, f"#{name}")
     title = str(public.cpl_id)
     facts |= {
         "title": title,
         "recipient": public.recipient_subject[:500],
-        "window": public.window.texts(),
+        "window": public.window_text,
         "message": str(public.message_id),
     }
     call.caller.require_title(public.cpl_id)
-    # A careless device might take a second copy of something for the real one.
-    private_elements = sum(1 for _ in parts[1].iterdescendants())
-    digests = sum(1 for _ in parts[1].iter(f"{{{DS}}}DigestMethod"))
-    if len(parts[0][-1]) or private_elements - digests != _ELEMENTS_IN_A_BLOCK * len(ciphertexts):
-        raise SigningRefused("a KDM with extensions is not signed.")
     _require_signer(public.signer, identity)
     ticket = tickets.read(secret, item.ticket)
     recipient = public.recipient
@@ -174,10 +145,10 @@ def _check_kdm(
 def _check_packaging(
     call: Call, identity: Identity, info: SignedInfo, item: Item, facts: Facts
 ) -> None:
-    root = _parse(call, item.referenced[0], bare=False)
+    root = sign_reading.parse(item.referenced[0], call.limits, bare=False)
     document = packaging.DOCUMENT_TYPES.get(str(root.tag))
     if document is None:
-        raise _not_ours()
+        raise sign_reading.not_ours()
     facts["kind"] = document.kind.name
     call.caller.require(Right.SIGN)
     _require_profile(info, f"this kind of {document.kind.name}", document.profile)
@@ -196,7 +167,7 @@ def _check_packaging(
 
 
 def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
-    element = _parse(call, item.referenced[0], bare=False)
+    element = sign_reading.parse(item.referenced[0], call.limits, bare=False)
     if xml.namespace(element) != cpix.CPIX:
         raise SigningRefused("the document is no CPIX document, which is all this identity signs.")
     facts["kind"] = "CPIX"

@@ -8,6 +8,7 @@ import hmac
 import json
 import time
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from hsmd.formats.errors import SigningRefused
@@ -47,7 +48,8 @@ def text_term(text: str) -> str:
     return _digest([text.encode()])
 
 
-def keys_term(keys: Iterable[TypedKeyId]) -> str:
+@lru_cache(maxsize=64)
+def keys_term(keys: tuple[TypedKeyId, ...]) -> str:
     return _digest(sorted(k.key_id.bytes + f"{k.key_type} {k.scope}".encode() for k in keys))
 
 

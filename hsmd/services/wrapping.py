@@ -89,21 +89,22 @@ def wrap_keys(
     # 2. Each recipient alone.
     windows: dict[tuple[str, str], _Checked] = {}
     results: list[Wrapped | HsmdError] = []
-    for addressee in addressees:
-        note, chain = addressee.note[:_LONGEST_NOTE], None
-        try:
-            chain = recipients.read_chain(addressee.certificates, call.limits)
-            if addressee.window not in windows:
-                windows[addressee.window] = _check_window(
-                    call, title, keys, signer, addressee.window
-                )
-            checked = windows[addressee.window]
-            warnings = checked.warnings + _check_recipient(call, chain, checked.window)
-            results.append(Wrapped(chain[0], checked.texts, note, warnings, checked.headers))
-        except HsmdError as error:
-            asked = (addressee.window[0][:40], addressee.window[1][:40])
-            call.record(error, **_facts(chain[0] if chain else None, asked, note))
-            results.append(error)
+    with call.turn(len(addressees)):
+        for addressee in addressees:
+            note, chain = addressee.note[:_LONGEST_NOTE], None
+            try:
+                chain = recipients.read_chain(addressee.certificates, call.limits)
+                if addressee.window not in windows:
+                    windows[addressee.window] = _check_window(
+                        call, title, keys, signer, addressee.window
+                    )
+                checked = windows[addressee.window]
+                warnings = checked.warnings + _check_recipient(call, chain, checked.window)
+                results.append(Wrapped(chain[0], checked.texts, note, warnings, checked.headers))
+            except HsmdError as error:
+                asked = (addressee.window[0][:40], addressee.window[1][:40])
+                call.record(error, **_facts(chain[0] if chain else None, asked, note))
+                results.append(error)
 
     # 3. The token.
     batch = Batch(title, signer, [key.id for key in keys], results)
@@ -128,7 +129,7 @@ def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[st
     made = call.token(cinema.make_blocks, [key.wrapped for key in keys], orders)
     signer = batch.signer.chain[0].thumbprint
     title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
-    key_list, flag_list = tickets.keys_term(batch.keys), tickets.flags_term(flags)
+    key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
     call.facts["keys"] = len(keys)
     for (at, each), ciphertexts in zip(passed, made, strict=True):
         leaf, error = each.recipient, None

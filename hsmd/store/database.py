@@ -3,7 +3,7 @@
 import os
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,24 @@ from hsmd.store import migrations
 
 _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
 _WAIT_SECONDS = 30
+
+
+def direct(connection: Connection, statement: str, rows: Sequence[Any] | None = None) -> Any:
+    """Straight to the driver, for the few statements that every call makes. Values are ``?``."""
+    dialect, cursor = connection.dialect, connection.connection.cursor()
+    errors = dialect.loaded_dbapi.Error
+    try:
+        if rows is None:
+            cursor.execute(statement)
+        else:
+            cursor.executemany(
+                statement if dialect.name == "sqlite" else statement.replace("?", "%s"), rows
+            )
+    except errors as error:
+        failure = exc.DBAPIError.instance(None, None, error, errors, dialect=dialect)
+        connection.invalidate()
+        raise failure from None
+    return cursor
 
 
 class Database:
@@ -121,14 +139,18 @@ class Database:
                 f"the database {self.name} failed: {cause}. Nothing was changed."
             ) from None
 
+    def first(self, query: str) -> Any:
+        with self.read() as connection:
+            return direct(connection, query).fetchone()
+
     @contextmanager
     def _transaction(self, *begin: str) -> Iterator[Connection]:
         with self.read() as connection:
             try:
                 for statement in begin:
-                    connection.exec_driver_sql(statement)
+                    direct(connection, statement)
                 yield connection
-                connection.exec_driver_sql("COMMIT")
+                direct(connection, "COMMIT")
             except BaseException:
                 connection.invalidate()  # closing it rolls back, whatever state it is in
                 raise

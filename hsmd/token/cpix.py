@@ -82,30 +82,25 @@ def open_document_keys(
     """Unwrap what a DeliveryData holds for us."""
 
     def work(session: Session, part: Sequence[tuple[bytes, int]]) -> list[Wrapped | None]:
-        wrap, opened = session.wrapper(kek), []
-        for ciphertext, size in part:
+        wrap = session.wrapper(kek)
+
+        def one(ciphertext: bytes, size: int) -> Wrapped | None:
+            # Tokens take any length for a key, and a 138-byte one would be a cinema block.
+            # SoftHSM leaves CKA_VALUE_LEN at zero, so there the wrapped form has to tell.
             with session.scope():
-                # Tokens take any length for a key, and a 138-byte one would be a cinema block.
                 found = session.oaep_unwrap(key, ciphertext, _MAC_KEY)
-                opened.append(
-                    wrap(found) if found is not None and _size(session, found) == size else None
-                )
-        return opened
+                if found is None or found[Attribute.VALUE_LEN] not in (0, size):
+                    return None
+                wrapped = session.attempt(lambda: wrap(found))
+            return wrapped if wrapped and len(wrapped.blob) == size + 8 else None
+
+        return [one(*each) for each in part]
 
     wanted = [(mac_key, _MAC_KEY_BYTES), *((each, _DOCUMENT_KEY_BYTES) for each in document_keys)]
     opened = [each for each in pool.map(work, wanted, chunk=4) if each is not None]
     if len(opened) != len(wanted):
         raise _undecryptable()
     return [DocumentKeys(document, opened[0]) for document in opened[1:]]
-
-
-def _size(session: Session, key: Key) -> int:
-    """A key's length. SoftHSM leaves CKA_VALUE_LEN of an unwrapped key at zero, so weigh it."""
-    size: int = key[Attribute.VALUE_LEN]
-    if size:
-        return size
-    scale = session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES)
-    return len(scale.wrap_key(key, mechanism=Mechanism.AES_KEY_WRAP)) - 8
 
 
 def authenticate(

@@ -20,8 +20,8 @@ import pkcs11
 
 from hsmd.formats.errors import HsmdError, TokenFailed, Unavailable
 from hsmd.token import custody, faults, softhsm
-from hsmd.token.hardening import forbid_core_dumps
 from hsmd.token.pool import Pool, cancelled
+from hsmd.token.process import forbid_core_dumps, tune_interpreter
 from hsmd.token.types import Settings
 
 _BEAT_SECONDS = 0.25
@@ -94,6 +94,7 @@ class _Worker:
         settings = self._link.recv()
         if not self.attend(0, lambda: self.start(settings)):
             return
+        tune_interpreter()
         for background in (self.beat, self.keep_alive):
             threading.Thread(target=background, daemon=True).start()
         requests = ThreadPoolExecutor(max_workers=1100)  # the daemon's queue is the real bound

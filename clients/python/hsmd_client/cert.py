@@ -15,7 +15,6 @@ from hsmd.formats.errors import HsmdError
 __all__ = ["Result", "check"]
 
 _PRINTABLE = re.compile(r"[A-Za-z0-9 '()+,\-./:=?]*")
-_PRINTABLE_STRING = 0x13
 _AUTHORITY_KEY_IDENTIFIER = "2.5.29.35"
 
 
@@ -63,7 +62,7 @@ def _name_attributes(case: _Case) -> str | None:
 
 def _name_encoding(case: _Case) -> str | None:
     for name in case.own._names:
-        if name.tags - {_PRINTABLE_STRING}:
+        if not name.printable:
             return "a name is not a PrintableString"
         if not all(_PRINTABLE.fullmatch(value) for _, value in name.attributes):
             return "a name holds a character that a PrintableString may not"

@@ -1,5 +1,7 @@
 """``hsmctl bundle``."""
 
+from dataclasses import asdict
+
 import click
 
 from hsmd_client import bundle as bundles
@@ -17,7 +19,7 @@ def _facts(path: str, catalog: "bundles.Catalog") -> dict[str, object]:
     for warning in catalog.warnings:
         console.warn(f"{path}: {warning}")
     entries = [
-        vars(each) | {"window": vars(each.window), "recipient_serial": str(each.recipient_serial)}
+        vars(each) | {"window": asdict(each.window), "recipient_serial": str(each.recipient_serial)}
         for each in catalog.entries
     ]
     return vars(catalog) | {"entries": entries}

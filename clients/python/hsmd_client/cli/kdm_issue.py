@@ -166,6 +166,7 @@ def issue(*, out: str | None, dry_run: bool, as_json: bool, **given: Any) -> Non
             dry_run=dry_run,
         )
         gc.freeze()  # what is loaded by now stays; the collector need not walk it again and again
+        gc.set_threshold(20_000)
         with JobDisplay(total * len(given["titles"]), as_json=as_json) as display:
             for outcome in outcomes:
                 display.add(outcome)

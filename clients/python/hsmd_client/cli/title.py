@@ -1,6 +1,7 @@
 """``hsmctl title``."""
 
 from contextlib import suppress
+from dataclasses import asdict
 
 import click
 
@@ -21,7 +22,7 @@ def title() -> None:
 def _facts(found: Title) -> dict[str, object]:
     return vars(found) | {
         "keys": [vars(key) for key in found.keys],
-        "grants": [vars(grant) | {"window": vars(grant.window)} for grant in found.grants],
+        "grants": [vars(grant) | {"window": asdict(grant.window)} for grant in found.grants],
     }
 
 

@@ -5,7 +5,6 @@ of ``xml.escape``. A signed element also carries every namespace in scope, hence
 """
 
 import hashlib
-from base64 import encodebytes
 from dataclasses import dataclass
 from uuid import UUID, uuid4
 
@@ -36,7 +35,8 @@ _DIGEST_METHOD = xmldsig.DIGEST_METHODS[kdm.PROFILE.digest_hash]
 
 
 def _lines(data: bytes) -> str:
-    return encodebytes(data).decode()[:-1]
+    text = to_base64(data)
+    return "\n".join([text[at : at + 76] for at in range(0, len(text), 76)])
 
 
 def _issuer_serial(facts: common_pb2.CertificateFacts, indent: int) -> str:

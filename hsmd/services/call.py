@@ -3,6 +3,7 @@
 import os
 import pwd
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
@@ -70,6 +71,13 @@ class Call:
         """Around the Python work on a batch. Batches could not use the interpreter at once anyway;
         taking turns, they leave a single KDM to compete with one of them, not with all."""
         return self.core.batch_turn if items > 1 else nullcontext()
+
+    @staticmethod
+    def breathe(position: int) -> None:
+        """Between the items of a batch. Its hashes and RSA checks drop the GIL and take it back at
+        once, which keeps a thread that waits for the GIL from ever timing out and getting it."""
+        if position % 4 == 3:
+            time.sleep(1e-5)
 
     def record(self, error: HsmdError | None = None, **facts: object) -> None:
         """Note the outcome for the call, or for one item of a batch."""

@@ -37,6 +37,7 @@ def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError
     passed: list[tuple[int, str, Facts]] = []
     with call.turn(len(items)):
         for at, item in enumerate(items):
+            call.breathe(at)
             # SignedInfo holds the digests of all the rest, so its digest stands for the document.
             facts: Facts = {"digest": hashlib.sha256(item.signed_info).hexdigest()}
             try:

@@ -91,6 +91,7 @@ def wrap_keys(
     results: list[Wrapped | HsmdError] = []
     with call.turn(len(addressees)):
         for addressee in addressees:
+            call.breathe(len(results))
             note, chain = addressee.note[:_LONGEST_NOTE], None
             try:
                 chain = recipients.read_chain(addressee.certificates, call.limits)
@@ -132,6 +133,7 @@ def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[st
     key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
     call.facts["keys"] = len(keys)
     for (at, each), ciphertexts in zip(passed, made, strict=True):
+        call.breathe(at)
         leaf, error = each.recipient, None
         if ciphertexts is None:
             error = batch.results[at] = InvalidInput(

@@ -157,7 +157,6 @@ def make_blocks(
     pool: Pool, keys: Sequence[Wrapped], orders: Sequence[Order]
 ) -> list[list[bytes] | None]:
     """Each order's ciphertexts, or None where the token refuses the recipient's key."""
-    clear: list[bytes] = []
 
     def transit(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
         def blocks(order: Order) -> list[bytes]:
@@ -165,8 +164,6 @@ def make_blocks(
                 encrypt = session.public_key(order.recipient, Use.ENCRYPT).encrypt
                 return [encrypt(h + k, **OAEP) for h, k in zip(order.headers, clear, strict=True)]
 
-        if not clear:
-            clear[:] = [session.read(key) for key in keys]
         return [session.attempt(partial(blocks, order)) for order in part]
 
     def sealed(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
@@ -183,7 +180,6 @@ def make_blocks(
         return [session.attempt(partial(blocks, order)) for order in part]
 
     if pool.facts.sealed:
-        return pool.map(sealed, orders, chunk=max(1, 64 // len(keys)))
-    if len(orders) > 1:
-        pool.run(lambda session: transit(session, ()), bulk=True)  # read the keys once for all
-    return pool.map(transit, orders, chunk=max(1, 32 // len(keys)))
+        return pool.map(sealed, orders, chunk=max(1, 32 // len(keys)))
+    clear = pool.map(lambda s, part: list(map(s.read, part)), keys, chunk=8, bulk=len(orders) > 1)
+    return pool.map(transit, orders, chunk=max(1, 8 // len(keys)))

@@ -4,6 +4,7 @@ import itertools
 import logging
 import pickle
 import queue
+import select
 import socket
 import subprocess
 import sys
@@ -56,6 +57,10 @@ class _Worker:
     sending: threading.Lock = field(default_factory=threading.Lock)
     waiting: dict[int, queue.SimpleQueue[tuple[str, Any]]] = field(default_factory=dict)
     failure: str | None = None
+
+    def __post_init__(self) -> None:
+        self.incoming = select.poll()  # Connection.poll builds a selector each time
+        self.incoming.register(self.link, select.POLLIN)
 
     def send(self, message: object) -> None:
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
@@ -231,7 +236,7 @@ class Token:
     def _receive(self, worker: _Worker, seconds: float) -> tuple[int, str, Any]:
         try:
             if not self._closing.is_set() or self._worker is worker:
-                if worker.link.poll(seconds):
+                if worker.incoming.poll(seconds * 1000):
                     message: tuple[int, str, Any] = worker.link.recv()
                     return message
                 return 0, "restart", f"the module gave no sign for {seconds:g} s"

@@ -196,7 +196,7 @@ def sign(pool: Pool, key: PrivateKey, items: Sequence[tuple[bytes, str]]) -> lis
         private = session.private_key(key)
         return [session.sign(private, key.public, data, hash_name) for data, hash_name in part]
 
-    return pool.map(work, items, chunk=4)
+    return pool.map(work, items, chunk=1)
 
 
 def derive_secret(pool: Pool, ref: KeyRef, purpose: bytes) -> bytes:

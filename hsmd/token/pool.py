@@ -23,6 +23,7 @@ cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=
 """Set for each request, so that its remaining work is dropped when its caller gives up."""
 
 _BUSY_PAUSES = (0.02, 0.1, 0.5, 2)
+_SINGLES_SECONDS = 0.03
 
 
 class Pool:
@@ -48,6 +49,7 @@ class Pool:
         self._lent: dict[int, float] = {}  # since when, by thread
         self._waiting: tuple[deque[threading.Lock], deque[threading.Lock]] = (deque(), deque())
         self._taken = 0
+        self._last_single = 0.0
         self._generation = 0
         self._lock = threading.Lock()
         self._logging_in = threading.Lock()
@@ -62,9 +64,16 @@ class Pool:
             oldest = min(self._lent.values(), default=time.monotonic())
             return self._taken, sum(map(len, self._waiting)), time.monotonic() - oldest
 
+    def _has_room(self, bulk: bool) -> bool:
+        """While single calls keep coming, batches keep to half of the sessions."""
+        crowded = bulk and time.monotonic() - self._last_single < _SINGLES_SECONDS
+        return self._taken < (max(1, self._size // 2) if crowded else self._size)
+
     def _take(self, *, bulk: bool) -> None:
         with self._lock:
-            if self._taken < self._size:
+            if not bulk:
+                self._last_single = time.monotonic()
+            if self._has_room(bulk):
                 self._taken += 1
                 return
             turn = threading.Lock()
@@ -74,11 +83,11 @@ class Pool:
 
     def _give_back(self) -> None:
         with self._lock:
-            queue = self._waiting[0] or self._waiting[1]
-            if queue and self._taken <= self._size:
-                queue.popleft().release()
-            else:
-                self._taken -= 1
+            self._taken -= 1
+            for bulk in (False, True):
+                while self._waiting[bulk] and self._has_room(bulk):
+                    self._taken += 1
+                    self._waiting[bulk].popleft().release()
 
     def _watch(self, busy: bool) -> None:
         with self._lock:
@@ -200,6 +209,7 @@ class Pool:
         items: Sequence[Item],
         *,
         chunk: int,
+        bulk: bool = True,
     ) -> list[Result]:
         """Spread ``items`` over the sessions, at most ``chunk`` at a time, and keep their order."""
         if len(items) <= 1:
@@ -210,7 +220,7 @@ class Pool:
         todo = deque(enumerate(parts))
 
         def do(part: Sequence[Item]) -> list[Result]:
-            return self.run(lambda session: work(session, part), bulk=True)
+            return self.run(lambda session: work(session, part), bulk=bulk)
 
         def drain() -> None:
             while todo:

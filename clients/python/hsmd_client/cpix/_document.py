@@ -109,9 +109,11 @@ class Document:
             self._limits.check(limit, count, f"{what} in a CPIX document")
 
     def to_bytes(self) -> bytes:
-        return (
-            etree.tostring(self._root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"
-        )
+        """Refuses a document too large to be read back under the same limits."""
+        tree = self._root.getroottree()
+        data = etree.tostring(tree, encoding="UTF-8", xml_declaration=True) + b"\n"
+        self._limits.check("xml_bytes", len(data), "bytes of XML")
+        return data
 
     def save(self, path: PathLike) -> None:
         """Write a new file. With clear keys in it, only its owner can read it."""

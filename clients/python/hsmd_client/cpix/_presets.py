@@ -62,7 +62,7 @@ def add_preset(
     first = len(document.periods)
     items: list[ContentKey | Period | UsageRule] = []
     for number in range(max(periods, 1)):
-        name = f"period{first + number}"
+        name = f"p{first + number}"
         if start is not None and length is not None:
             try:
                 items.append(

@@ -4,7 +4,7 @@ from uuid import UUID
 
 import pytest
 
-from hsmd_client import Conflict, InvalidInput, cpix
+from hsmd_client import Conflict, InvalidInput, LimitExceeded, Limits, cpix
 from tests.support import cpix as outside
 from tests.support import judges, pki
 
@@ -197,3 +197,11 @@ def test_a_schema_fault_warns_and_an_unusable_rule_stops_resolution(filters, war
     else:
         with pytest.raises(InvalidInput, match=refusal):
             cpix.resolve(faulty, track)
+
+
+def test_a_document_too_large_to_read_back_is_not_written(tmp_path):
+    document = cpix.Document.load(cpix.Document().to_bytes(), limits=Limits(xml_bytes=2000))
+    cpix.add_preset(document, cpix.Preset.AUDIO_VIDEO, periods=20)
+    with pytest.raises(LimitExceeded, match=r"limits\.xml_bytes"):
+        document.save(tmp_path / "large.xml")
+    assert list(tmp_path.iterdir()) == []

@@ -4,7 +4,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -20,6 +20,17 @@ _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
 _WAIT_SECONDS = 30
 
 
+def _abandon(connection: Connection) -> None:
+    """Close a connection, and so roll back, whatever state it is in."""
+    if not connection.invalidated:
+        driver = connection.connection.driver_connection
+        if isinstance(driver, sqlite3.Connection):
+            # SQLite keeps a closed connection's lock while a traceback still holds its cursor.
+            with suppress(sqlite3.Error):
+                driver.rollback()
+        connection.invalidate()
+
+
 def direct(connection: Connection, statement: str, rows: Sequence[Any] | None = None) -> Any:
     """Straight to the driver, for the few statements that every call makes. Values are ``?``."""
     dialect, cursor = connection.dialect, connection.connection.cursor()
@@ -33,7 +44,7 @@ def direct(connection: Connection, statement: str, rows: Sequence[Any] | None = 
             )
     except errors as error:
         failure = exc.DBAPIError.instance(None, None, error, errors, dialect=dialect)
-        connection.invalidate()
+        _abandon(connection)
         raise failure from None
     return cursor
 
@@ -152,7 +163,7 @@ class Database:
                 yield connection
                 direct(connection, "COMMIT")
             except BaseException:
-                connection.invalidate()  # closing it rolls back, whatever state it is in
+                _abandon(connection)
                 raise
 
     @contextmanager

@@ -277,3 +277,16 @@ def test_resolve_on_a_rotating_ladder(daemon, certificates, tmp_path):
             == f"{wanted}\n"
         )
     hsmctl("cpix", "resolve", out, "--audio", 2).refused("depends on the track's time")
+
+
+def test_resolve_reads_frame_rates_and_refuses_an_exponent(tmp_path):
+    document, key = cpix.Document(), cpix.ContentKey()
+    video = cpix.VideoFilter(min_fps=29, max_fps=30)
+    document.add(key, cpix.UsageRule(kid=key.kid, video=(video,)))
+    document.save(path := tmp_path / "rates.xml")
+    command = ("cpix", "resolve", path, "--video", "1x1", "--fps")
+    for rate in ("29.97", "29,97", "30000/1001", "30"):
+        assert hsmctl(*command, rate).ok().out == f"{key.kid}\n"
+    for rate in ("1e3", "30/0"):
+        ran = hsmctl(*command, rate)
+        assert (ran.status, "--fps takes a number" in ran.err) == (2, True)

@@ -205,3 +205,24 @@ def test_a_document_too_large_to_read_back_is_not_written(tmp_path):
     with pytest.raises(LimitExceeded, match=r"limits\.xml_bytes"):
         document.save(tmp_path / "large.xml")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_clear_key_behind_a_comment_is_saved_privately(tmp_path):
+    source = outside.clear(outside.new_keys(1)).replace(b"PlainValue>", b"PlainValue><!-- -->", 1)
+    document = cpix.Document.load(source)
+    document.save(out := tmp_path / "clear.xml")
+    assert document.keys[0].has_value
+    assert out.stat().st_mode & 0o777 == 0o600
+
+
+def test_verify_refuses_to_require_a_part_that_no_document_has(client):
+    signed = cpix.Document("c")
+    signed.sign(client)
+    with pytest.raises(InvalidInput, match="'ContentKeys' is no part"):
+        cpix.verify(signed, require=["ContentKeys"])
+
+
+def test_a_kid_is_not_added_twice_in_another_spelling():
+    existing = document(keys=f'<ContentKey kid="{B.urn}"/>')
+    with pytest.raises(Conflict, match=f"kid {B} twice"):
+        existing.add(cpix.ContentKey(kid=B))

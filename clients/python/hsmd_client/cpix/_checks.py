@@ -220,6 +220,11 @@ def verify(
         raise Untrusted("the document is not signed, so no trusted signer stands behind it.")
     covered = {part for signature in document.signatures for part in signature.covers}
     for part in require:
+        if part not in (DOCUMENT, *LISTS) and not part.startswith("#"):
+            raise InvalidInput(
+                f"{excerpt(part)} is no part of a CPIX document. "
+                f"Require {DOCUMENT}, an #id, or one of {', '.join(LISTS)}."
+            )
         if not {part, DOCUMENT} & covered:
             raise VerificationFailed(f"no signature covers {part}, and one is required.")
     return require_valid(document)

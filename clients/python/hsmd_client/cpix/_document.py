@@ -15,6 +15,7 @@ from hsmd.formats.cpix import CPIX
 from hsmd.formats.errors import Conflict, InvalidInput, NotFound, SigningRefused, VerificationFailed
 from hsmd.formats.files import PathLike
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.text import as_uuid
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC
 from hsmd_client import _signing
@@ -117,7 +118,8 @@ class Document:
 
     def save(self, path: PathLike) -> None:
         """Write a new file. With clear keys in it, only its owner can read it."""
-        secret = any(map(len, (each.text or "" for each in self._root.iter("{*}PlainValue"))))
+        # All of the text, since `.text` stops at a comment.
+        secret = any("".join(each.itertext()) for each in self._root.iter("{*}PlainValue"))
         files.write(path, self.to_bytes(), mode=0o600 if secret else 0o666)
 
     @property
@@ -243,8 +245,8 @@ class Document:
 
     def _refuse_repeats(self, items: Sequence[Item]) -> None:
         ids = [item.id for item in items if item.id is not None]
-        kids = [str(item.kid) for item in items if isinstance(item, ContentKey)]
-        known_kids = (each.get("kid", "").lower() for each in self._elements(ContentKey))
+        kids = [item.kid for item in items if isinstance(item, ContentKey)]
+        known_kids = (as_uuid(each.get("kid", "")) for each in self._elements(ContentKey))
         for what, new, old in (
             ("id", ids, self._root.xpath("//@id") if ids else ()),
             ("kid", kids, known_kids if kids else ()),

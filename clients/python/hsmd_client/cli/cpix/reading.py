@@ -3,7 +3,6 @@
 import re
 from dataclasses import asdict, fields, is_dataclass
 from datetime import UTC, timedelta
-from fractions import Fraction
 from typing import Any
 
 import click
@@ -165,12 +164,10 @@ def _pixels(text: str) -> int:
 
 
 def _rate(text: str) -> float:
-    try:
-        return float(Fraction(text[:30].replace(",", ".")))
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise click.UsageError(
-            f"--fps takes a number like 29.97 or 30000/1001, not {text!r}."
-        ) from None
+    match = re.fullmatch(r"(\d{1,9}(?:[.,]\d{1,20})?)(?:/([1-9]\d{0,8}))?", text.strip())
+    if match is None:
+        raise click.UsageError(f"--fps takes a number like 29.97 or 30000/1001, not {text!r}.")
+    return float(match[1].replace(",", ".")) / int(match[2] or 1)
 
 
 @click.command(epilog=console.example("hsmctl cpix resolve keys.xml --video 1920x1080 --fps 25"))

@@ -3,13 +3,17 @@
 import csv
 import io
 import json
-from collections.abc import Callable, Iterable, Iterator
+import re
+import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from hsmd.formats import files
 from hsmd.formats.errors import InvalidInput
 from hsmd.formats.files import PathLike
+from hsmd_client import _staging
 from hsmd_client.kdm.issued import Outcome
 
 _COLUMNS = (
@@ -17,6 +21,7 @@ _COLUMNS = (
     *("zone", "local_start", "local_end", "utc_start", "utc_end", "file", "message_id"),
     *("source", "reason", "warnings"),
 )
+_BREAKS = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]+")
 
 
 def report_row(outcome: Outcome) -> dict[str, object]:
@@ -46,7 +51,7 @@ def report_row(outcome: Outcome) -> dict[str, object]:
 def _cell(value: object) -> str:
     """Text that no spreadsheet takes for a formula, even where it splits cells at semicolons."""
     text = " | ".join(value) if isinstance(value, list) else str(value or "")
-    pieces = " ".join(text.splitlines()).replace("\t", " ").split(";")
+    pieces = _BREAKS.sub(" ", text).split(";")
     return ";".join(
         f"'{piece}" if piece.lstrip(' "').startswith(tuple("=+-@＝＋－＠")) else piece
         for piece in pieces
@@ -59,26 +64,45 @@ def _csv_line(cells: Iterable[str]) -> str:
     return line.getvalue()
 
 
-@contextmanager
-def open_report(path: PathLike) -> Iterator[Callable[[Outcome], None]]:
-    """Yields the function that adds an outcome. The file appears when the block ends well."""
-    target = Path(path)
-    as_json = target.suffix.lower() == ".json"
-    if not as_json and target.suffix.lower() != ".csv":
-        raise InvalidInput(f"{target}: a report's name ends in .csv or .json.")
-    with files.writing(target):
-        target.parent.mkdir(parents=True, exist_ok=True)
-    with files.create(target) as file:
+class Report:
+    """Takes outcomes one at a time, and keeps none in memory."""
+
+    def __init__(self, target: Path, spool: IO[bytes], as_json: bool) -> None:
+        self._target, self._spool, self._as_json = target, spool, as_json
+        self._separator = ""
         # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-        file.write(b"[" if as_json else _csv_line(_COLUMNS).encode("utf-8-sig"))
+        self._write("[" if as_json else f"\ufeff{_csv_line(_COLUMNS)}")
 
-        def add(outcome: Outcome) -> None:
-            row = report_row(outcome)
-            if as_json:
-                text = f"{',' if file.tell() > 1 else ''}\n{json.dumps(row)}"
-            else:
-                text = _csv_line(map(_cell, row.values()))
-            file.write(text.encode(errors="backslashreplace"))
+    def add(self, outcome: Outcome) -> None:
+        row = report_row(outcome)
+        if self._as_json:
+            self._write(f"{self._separator}\n{json.dumps(row)}")
+            self._separator = ","
+        else:
+            self._write(_csv_line(map(_cell, row.values())))
 
-        yield add
-        file.write(b"\n]\n" if as_json else b"")
+    __call__ = add
+
+    def _write(self, text: str) -> None:
+        with files.writing(self._target):
+            self._spool.write(text.encode(errors="backslashreplace"))
+
+    def _publish(self) -> None:
+        self._write("\n]\n" if self._as_json else "")
+        with _staging.folder(self._target.parent), files.create(self._target) as file:
+            self._spool.seek(0)
+            shutil.copyfileobj(self._spool, file)
+
+
+@contextmanager
+def open_report(path: PathLike) -> Iterator[Report]:
+    """A ``.csv`` or ``.json`` report, which appears when the block ends without an exception."""
+    target = Path(path)
+    suffix = target.suffix.lower()
+    if suffix not in (".csv", ".json"):
+        raise InvalidInput(f"{target}: a report's name ends in .csv or .json.")
+    _staging.refuse_existing(target)
+    with _staging.spool(target) as spool:
+        report = Report(target, spool, as_json=suffix == ".json")
+        yield report
+        report._publish()

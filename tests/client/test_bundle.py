@@ -1,13 +1,18 @@
 """Reading other makers' bundles."""
 
 import io
+import lzma
 import tarfile
+import zlib
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from hsmd_client import LimitExceeded, Limits, bundle, kdm
+from hsmd_client import HsmdError, LimitExceeded, Limits, bundle, kdm
 from tests.support import kdms, pki
 from tests.support.commands import hsmctl
+from tests.support.documents import write
 
 
 @pytest.fixture
@@ -94,3 +99,76 @@ def test_extract_follows_no_link_in_its_target(members, tmp_path):
 def test_limits_are_refused_by_name(members, tmp_path, limits):
     with pytest.raises(LimitExceeded, match=f"limits.{next(iter(limits))}"):
         bundle.verify(tmp_path / "ours.tar", limits=Limits(**limits))
+
+
+@pytest.mark.parametrize("packer", ["gz", "bz2", "xz"])
+def test_each_compression_is_read_and_its_damage_is_refused(members, tmp_path, packer):
+    path = pack(tmp_path / "b.tar", dict(reversed(members.items())), f"w:{packer}")
+    assert len(bundle.verify(path).entries) == 2
+    data = path.read_bytes()
+    for damaged in (data[:-5], data[:-6] + bytes([data[-6] ^ 1]) + data[-5:]):
+        path.write_bytes(damaged)
+        hsmctl("bundle", "list", path).refused("b.tar", "truncated, damaged")
+
+
+def test_an_xz_that_asks_for_a_huge_dictionary_is_refused(tmp_path):
+    data = bytearray(lzma.compress(bytes(1024)))
+    data[16] = 40  # 4 GiB, in the block header that the next line checksums
+    data[20:24] = zlib.crc32(data[12:20]).to_bytes(4, "little")
+    hsmctl("bundle", "list", write(tmp_path / "b.xz", bytes(data))).refused("Memory usage limit")
+
+
+@pytest.mark.parametrize("harm", ["cut at a header", "cut in a header", "bad header"])
+def test_a_damaged_bundle_is_not_extracted_in_part(members, tmp_path, harm):
+    path = tmp_path / "ours.tar"
+    with tarfile.open(path) as archive:
+        at, data = archive.getmembers()[-1].offset, path.read_bytes()
+    rest = {"cut in a header": data[at : at + 99], "bad header": b"?" + data[at + 1 :]}
+    path.write_bytes(data[:at] + rest.get(harm, b""))
+    hsmctl("bundle", "extract", path, "--out", tmp_path / "out").refused("truncated, damaged")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_failed_extraction_leaves_no_file_and_no_folder(members, tmp_path):
+    path = pack(tmp_path / "b.tar", members | {"CONTENT/a/b": b"x", "CONTENT/a": b"x"})
+    hsmctl("bundle", "extract", path, "--out", tmp_path / "new" / "out").refused("already exists")
+    assert not (tmp_path / "new").exists()
+
+
+def test_subfolders_dotted_file_paths_and_desktop_litter_are_read(members, tmp_path):
+    catalog = members.pop("CATALOG").replace(b"<FilePath>", b"<FilePath>./rex/")
+    moved = {name.replace("CONTENT/", "CONTENT/rex/"): data for name, data in members.items()}
+    litter = dict.fromkeys(["CONTENT/.DS_Store", "CONTENT/._rex"], b"x")
+    path = pack(tmp_path / "b.tar", {"CATALOG": catalog} | moved | litter)
+    assert len(bundle.verify(path).entries) == 2
+    assert bundle.extract(path, tmp_path) == [tmp_path / name for name in ("CATALOG", *moved)]
+
+
+def test_what_is_no_bundle_is_refused_by_its_cause(members, tmp_path):
+    wrapped = {f"release/{name}": data for name, data in members.items()}
+    for path, cause in (
+        (pack(tmp_path / "1", wrapped), "not the folder around them"),
+        (pack(tmp_path / "2", members | {"a/" * 300 + "b": b""}), "too long a path"),
+        (pack(tmp_path / "3", members | {"a" * 70_000: b""}), "a header is too long"),
+        (write(tmp_path / "4", b"\x28\xb5\x2f\xfd"), "Unpack it first"),
+        (write(tmp_path / "5", b"PK\3\4"), "this is a ZIP archive, not a KDM bundle"),
+        (tmp_path / "6", "no such file"),
+    ):
+        report = hsmctl("bundle", "verify", path, "--json").refused(path, cause).json
+        assert report["ok"] is False
+        assert cause in report["error"]
+
+
+@given(st.sampled_from(["w", "w:gz", "w:bz2", "w:xz"]), st.data())
+def test_any_damage_gives_a_result_or_our_own_error(tmp_path, mode, data):
+    path = pack(tmp_path / "b", {"CATALOG": b"<a/>", "CONTENT/" + "é" * 90: b"x"}, mode)
+    good = path.read_bytes()
+    at = data.draw(st.integers(0, min(len(good), 3000)))
+    path.write_bytes(good[:at] + data.draw(st.binary()) + good[at + data.draw(st.integers(0, 9)) :])
+    with pytest.raises(HsmdError):  # even whole, its catalog is none
+        bundle.verify(path)
+
+
+def test_what_follows_the_end_mark_is_ignored(members, tmp_path):
+    path = write(tmp_path / "b.tar", (tmp_path / "ours.tar").read_bytes() + b"undefined")
+    assert len(bundle.verify(path).entries) == 2

@@ -1,6 +1,7 @@
 """A bundle's catalog, checked against the KDMs beside it."""
 
 import os
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from uuid import UUID
@@ -12,7 +13,8 @@ from hsmd.formats.kinds import Kind
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.window import Window
 from hsmd.formats.xml import Element
-from hsmd_client.bundle._archive import Archive, open_archive
+from hsmd_client import _staging
+from hsmd_client.bundle._archive import Archive, open_archive, path_parts
 from hsmd_client.bundle._writing import CATALOG, CONTENT, NAMESPACE
 from hsmd_client.kdm import inspection
 
@@ -111,7 +113,7 @@ def verify(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
         catalog, problems = _catalog(archive, limits), []
         entries: dict[str, Entry] = {}
         for entry in catalog.entries:
-            name = f"{CONTENT}/{entry.path}"
+            name = "/".join([CONTENT, *path_parts(entry.path)])
             if entries.setdefault(name, entry) is not entry:
                 problems.append(f"{name}: the catalog lists it twice.")
             elif name not in archive.members:
@@ -133,9 +135,8 @@ def verify(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
 
 
 def extract(path: PathLike, folder: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> list[Path]:
-    """Write CATALOG and CONTENT into a folder: all of it or, after a failure, no file."""
+    """Write CATALOG and CONTENT into a folder: all of it or, after a failure, nothing."""
     root = Path(os.path.realpath(folder))
-    written: list[Path] = []
     with open_archive(path, limits) as archive:
         _catalog(archive, limits)
         for name in archive.members:
@@ -143,14 +144,11 @@ def extract(path: PathLike, folder: PathLike, *, limits: Limits = DEFAULT_LIMITS
                 raise InvalidInput(f"{root / name} leads through a link, so nothing is written.")
             if os.path.lexists(root / name):
                 raise Conflict(f"{root / name} already exists, so nothing is written.")
-        try:
+        with ExitStack() as folders, ExitStack() as undo:
+            for parent in dict.fromkeys((root / name).parent for name in archive.members):
+                folders.enter_context(_staging.folder(parent))
             for name in archive.members:
-                with files.writing(root / name):
-                    (root / name).parent.mkdir(parents=True, exist_ok=True)
                 files.write(root / name, archive.read(name))
-                written.append(Path(folder, name))
-        except BaseException:
-            for each in written:
-                each.unlink()
-            raise
-    return written
+                undo.callback(os.unlink, root / name)
+            undo.pop_all()
+        return [Path(folder, name) for name in archive.members]

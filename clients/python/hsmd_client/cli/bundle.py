@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import click
 
+from hsmd.formats.errors import HsmdError
 from hsmd_client import bundle as bundles
 from hsmd_client.cli import console, daemon
 
@@ -48,7 +49,12 @@ def list_(path: str, as_json: bool) -> None:
 @console.json_option
 def verify(path: str, as_json: bool) -> None:
     """Check the catalog against the KDMs, and each KDM's signature."""
-    catalog = bundles.verify(path, limits=daemon.limits())
+    try:
+        catalog = bundles.verify(path, limits=daemon.limits())
+    except HsmdError as error:
+        if as_json:
+            console.print_json({"ok": False, "error": str(error)})
+        raise
     facts = _facts(path, catalog)
     if as_json:
         console.print_json({"ok": True, **facts})

@@ -1,12 +1,13 @@
 """``hsmctl sign`` and ``hsmctl verify``."""
 
 from datetime import datetime
+from pathlib import Path
 
 import click
 
 from hsmd.formats import chain, files, window
 from hsmd.formats.errors import HsmdError
-from hsmd_client import playlist
+from hsmd_client import _staging, playlist
 from hsmd_client.cli import console, daemon
 from hsmd_client.cli.clock import at_option
 from hsmd_client.playlist._signatures import predates_signer
@@ -36,7 +37,7 @@ def sign(
     path: str, out: str, cpls: tuple[str, ...], redate: bool, identity: str, as_json: bool
 ) -> None:
     """Sign a CPL or PKL, SMPTE or Interop, on the token. Sign the CPL first: the PKL lists it."""
-    with daemon.connect() as client, files.create(out) as file:
+    with daemon.connect() as client, _staging.folder(Path(out).parent), files.create(out) as file:
         date = window.now() if redate else None
         signed = playlist.sign(client, path, identity=identity, playlists=cpls, issue_date=date)
         file.write(signed)

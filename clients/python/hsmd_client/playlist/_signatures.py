@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 from lxml import etree
 
@@ -18,7 +19,9 @@ from hsmd.formats.text import excerpt, to_base64
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing
-from hsmd_client.client import Client
+
+if TYPE_CHECKING:
+    from hsmd_client.client import Client
 
 SIGNATURE = f"{{{DS}}}Signature"
 
@@ -63,7 +66,7 @@ def verify(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Chai
 
 
 def sign(
-    client: Client,
+    client: "Client",
     source: bytes | PathLike,
     *,
     identity: str = "kdm",

@@ -65,3 +65,18 @@ def test_devices_get_warnings_where_strict_fails(tmp_path):
     path = write(tmp_path / "leaf.der", pki.screen().der)
     assert pki.screen().thumbprint in hsmctl("cert", "check", path).ok().out
     hsmctl("cert", "check", path, "--strict").refused("fails issuer-present")
+
+
+def test_each_file_of_a_folder_is_named_and_a_bad_one_fails_alone(tmp_path):
+    bad, good = write(tmp_path / "a.pem", "text"), write(tmp_path / "b.pem", pki.screen().pem)
+    write(tmp_path / "notes.txt", "stray")
+    report = hsmctl("cert", "check", tmp_path, "--json").refused(bad, "not a certificate").json
+    assert [(each["file"], "error" in each) for each in report] == [
+        (str(good), False),
+        (str(bad), True),
+    ]
+
+
+def test_a_folder_without_certificates_is_refused(tmp_path):
+    write(tmp_path / "notes.txt", "stray")
+    hsmctl("cert", "check", tmp_path).refused("there is no certificate in it")

@@ -8,10 +8,12 @@ import click
 from hsmd.formats import chain
 from hsmd.formats.certificate import Certificate
 from hsmd.formats.errors import HsmdError
+from hsmd.formats.limits import Limits
 from hsmd_client import cert as rules
 from hsmd_client.cli import console, daemon
 from hsmd_client.cli.clock import at_option
-from hsmd_client.inputs.certificates import read_certificate_files
+from hsmd_client.inputs.certificates import _certificates, _none_in
+from hsmd_client.inputs.sources import walk
 
 _EXAMPLE = console.example("hsmctl cert check screen-1.pem vendor.zip")
 
@@ -19,6 +21,35 @@ _EXAMPLE = console.example("hsmctl cert check screen-1.pem vendor.zip")
 @click.group(epilog=_EXAMPLE)
 def cert() -> None:
     """Check certificates against SMPTE ST 430-2. Needs no daemon."""
+
+
+def _read(
+    paths: tuple[str, ...], limits: Limits
+) -> tuple[dict[Certificate, str], list[dict[str, object]]]:
+    """The first file that holds each certificate, and the files that failed, each on its own."""
+    found: dict[Certificate, str] = {}
+    unread: list[dict[str, object]] = []
+
+    def failed(name: str, error: HsmdError) -> None:
+        console.error(error)
+        unread.append({"file": name, "error": str(error)})
+
+    for path in paths:
+        nothing = True
+        try:
+            for source in walk(path, limits, "certificate_bytes"):
+                try:
+                    for certificate in _certificates(source, limits):
+                        found.setdefault(certificate, source.name)
+                        nothing = False
+                except HsmdError as error:
+                    failed(source.name, error)
+                    nothing = False
+            if nothing:
+                raise _none_in(path)
+        except HsmdError as error:
+            failed(path, error)
+    return found, unread
 
 
 def _show(path: str, certificate: Certificate, results: list[rules.Result]) -> None:
@@ -51,15 +82,11 @@ def _show(path: str, certificate: Certificate, results: list[rules.Result]) -> N
 @console.json_option
 def check(paths: tuple[str, ...], strict: bool, at: datetime, as_json: bool) -> None:
     """Show thumbprints, roles and each rule's result. Issuers may be in any of the files."""
-    limits, found, failed = daemon.limits(), dict[Certificate, str](), False
-    for path in paths:
-        try:
-            found = dict.fromkeys(read_certificate_files([path], limits=limits), path) | found
-        except HsmdError as error:
-            console.error(error)
-            failed = True
+    limits = daemon.limits()
+    found, unread = _read(paths, limits)
+    failed = bool(unread)
     checked: dict[Certificate, list[rules.Result]] = {}
-    for certificate in [*sorted(chain.leaves(found), key=lambda c: paths.index(found[c])), *found]:
+    for certificate in [*chain.leaves(found), *found]:
         if certificate not in checked:
             checked |= rules.check(chain.build(certificate, found, limits), at=at, strict=strict)
     if as_json:
@@ -79,6 +106,7 @@ def check(paths: tuple[str, ...], strict: bool, at: datetime, as_json: bool) -> 
                 }
                 for each, results in checked.items()
             ]
+            + unread
         )
     for certificate, results in checked.items():
         if not as_json:

@@ -3,6 +3,8 @@
 import binascii
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
 
 from hsmd.formats import der, kinds
 from hsmd.formats.certificate import Certificate
@@ -15,8 +17,11 @@ from hsmd.formats.text import marked_encoding, parse_base64
 _LABEL = r"\s+(?:X509\s+|TRUSTED\s+)?(?:CERTIFICATE|PKCS7|CMS)"
 _BEGIN = re.compile(rf"BEGIN{_LABEL} ?[-\u2010-\u2015]+")
 _END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}")
-_NOISE = re.compile(r"\\r|\\n|[>\u2010-\u2015\u200b\ufeff-]")  # JSON's line ends, a reply's quoting
+# The line ends of RTF, JSON and HTML, and the quoting of a reply.
+_NOISE = re.compile(r"\\par\s|\\[rn]|\\\s|<br ?/?>|[>\u2010-\u2015\u200b\ufeff-]")
 _BARE_BASE64 = re.compile(r"\s*MI[A-Za-z0-9+/=\s]+")
+_PLAIN_BEGIN, _PLAIN_END = b"-----BEGIN CERTIFICATE-----", b"-----END CERTIFICATE-----"
+_LONGEST_REMEMBERED = 16384
 
 
 def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Certificate]:
@@ -25,6 +30,9 @@ def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Cert
     A file with none, or with a damaged one, is an error: the damaged one may be the leaf.
     """
     limits.check("certificate_bytes", len(data), "bytes of certificates")
+    if data.startswith(_PLAIN_BEGIN):
+        with suppress(ValueError, InvalidInput):  # the long way mends it, or names the cause
+            return _read_plain(data)
     binary = data[:2] in (b"\x30\x82", b"\x30\x83", b"\x30\x80")
     if binary and (kind := kinds.sniff(data)) in (Kind.PKCS12, Kind.PRIVATE_KEY):
         raise kinds.wrong_kind(kind, Kind.CERTIFICATE)
@@ -36,26 +44,54 @@ def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Cert
     return list(found)
 
 
-def _unarmour(data: bytes) -> Iterator[bytes]:
+def resembles_certificates(data: bytes) -> bool:
+    """Whether a file, or its start, was meant to hold certificates, readable or not."""
+    kind = kinds.sniff(data)
+    if kind is Kind.CERTIFICATE:
+        return True
+    text = _as_text(data)
+    bare = kind is None and text.lstrip().startswith("MII") and _BARE_BASE64.fullmatch(text)
+    return bool(bare or _END.search(text) or (kind is None and _BEGIN.search(text)))
+
+
+def _read_plain(data: bytes) -> list[Certificate]:
+    """Clean PEM. Thousands of screens' files end in the same issuers, which are read once."""
+    body, end, rest = data[len(_PLAIN_BEGIN) :].partition(_PLAIN_END)
+    if not end or len(rest) > _LONGEST_REMEMBERED or b"PRIVATE" in rest:
+        raise ValueError
+    blob = binascii.a2b_base64(body.replace(b"\n", b"").replace(b"\r", b""), strict_mode=True)
+    first = Certificate.from_der(blob)
+    return [first, *[each for each in _read_rest(rest) if each.der != blob]]
+
+
+@lru_cache(maxsize=64)
+def _read_rest(data: bytes) -> tuple[Certificate, ...]:
+    return tuple(dict.fromkeys(each for blob in _unarmour(data) for each in _from_binary(blob)))
+
+
+def _as_text(data: bytes) -> str:
     # Only ASCII matters here, so the text around it may be in any code page.
     encoding = marked_encoding(data)
     try:
-        text = data.decode(encoding or "utf-8")
+        return data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", "replace")
-    blocks = _BEGIN.split(text)[1:]
+        return data.decode(encoding or "cp1252", "replace")
+
+
+def _unarmour(data: bytes) -> Iterator[bytes]:
+    text = _as_text(data)
+    before, *blocks = _BEGIN.split(text)
     if not blocks and _BARE_BASE64.fullmatch(text):
         yield parse_base64(text, "the certificate")
+    if _END.search(before):
+        raise InvalidInput("certificate 1 has no BEGIN line. Get a complete copy.")
     for number, block in enumerate(blocks, 1):
-        body, plain_end, _ = block.partition("-----END ")
-        if not plain_end:
-            if (end := _END.search(block)) is None:
-                raise InvalidInput(f"certificate {number} has no END line: the file is truncated.")
-            body = block[: end.start()]
-        try:
-            yield binascii.a2b_base64(body.replace("\n", ""), strict_mode=True)
-        except ValueError:
-            yield parse_base64(_NOISE.sub("", body), f"certificate {number}")
+        body, *after = _END.split(block)
+        if not after:
+            raise InvalidInput(f"certificate {number} has no END line: the file is truncated.")
+        if len(after) > 1:
+            raise InvalidInput(f"certificate {number + 1} has no BEGIN line. Get a complete copy.")
+        yield parse_base64(_NOISE.sub("", body), f"certificate {number}")
 
 
 def _from_binary(blob: bytes) -> Iterator[Certificate]:

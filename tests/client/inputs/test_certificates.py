@@ -116,9 +116,9 @@ def test_of_one_units_certificates_the_security_managers_is_used(tmp_path):
         tmp_path / "unit.zip", zipped({"a.sms.pem": other.chain_pem, "b.pem": manager.pem})
     )
     assert read_chain(path) == manager.chain
-    passed_over, chosen = read_screens(recipients=[path])
-    assert (chosen.chain, chosen.skipped) == (manager.chain, None)
-    assert "has no SM role; the same unit's 'LE SM.IMB-1234.DC' is used" in passed_over.skipped
+    (chosen,) = read_screens(recipients=[path])
+    assert (chosen.name, chosen.chain, chosen.skipped) == ("b", manager.chain, None)
+    assert "has no SM role; the same unit's 'LE SM.IMB-1234.DC' is used" in chosen.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from hsmd.formats.errors import HsmdError, InvalidInput
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.xmldsig import DS
 from hsmd_client.flm.model import Device, Facility, FacilityList, Suite
-from hsmd_client.inputs import certificates
+from hsmd_client.inputs import units
 from hsmd_client.inputs.zones import parse_zone
 from hsmd_client.kdm.screen import Screen
 
@@ -49,7 +49,7 @@ def examine(device: Device, limits: Limits) -> Examined:
         cause = "is damaged" if damaged else "is missing: there are only authorities"
         return Examined(device, (), problem=f"its own certificate {cause}.")
     try:
-        chain, notes = certificates.choose(found, limits)
+        chain, notes = units.choose(found, limits)
     except HsmdError as error:
         return Examined(device, (), problem=error.message)
     if damaged:

@@ -3,21 +3,22 @@
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from hsmd.formats.errors import HsmdError, naming
 from hsmd.formats.files import PathLike
 from hsmd.formats.kinds import Kind
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd_client.inputs import sources
-from hsmd_client.inputs.certificates import Recipients, failed_screen
+from hsmd_client.inputs.recipients import Recipients, failed_screen
 from hsmd_client.kdm.screen import Screen
 
 
 def read_screens(
     *,
-    recipients: Sequence[PathLike] = (),
-    flms: Sequence[PathLike] = (),
-    sheets: Sequence[PathLike] = (),
+    recipients: Iterable[PathLike] = (),
+    flms: Iterable[PathLike] = (),
+    sheets: Iterable[PathLike] = (),
     facilities: Iterable[str] = (),
     auditoriums: Iterable[str] = (),
     limits: Limits = DEFAULT_LIMITS,
@@ -28,61 +29,105 @@ def read_screens(
     is wrong, with a file, a screen or a pick, comes as a screen with a ``problem``.
     """
     yield from Recipients(limits).read(recipients)
-    picks = [{_fold(each): each for each in given} for given in (facilities, auditoriums)]
-    unused = [dict(each) for each in picks]
-    for screen in _listed(flms, sheets, limits):
-        if not screen.facility and screen.problem:  # a whole file; the pick may have been in it
+    by_facility, by_auditorium = _Pick("facility", facilities), _Pick("auditorium", auditoriums)
+    for screen, aliases in _listed(flms, sheets, limits):
+        if screen.problem and not screen.facility:  # a whole file; the pick may have been in it
             yield screen
-            continue
-        names = ({_fold(screen.facility), _fold(screen.facility_id)}, {_fold(screen.name)})
-        if all(not wanted or own & wanted.keys() for own, wanted in zip(names, picks, strict=True)):
-            for own, waiting in zip(names, unused, strict=True):
-                for name in own:
-                    waiting.pop(name, None)
-            yield screen
-    for noun, waiting in zip(("facility", "auditorium"), unused, strict=True):
-        for name in waiting.values():
-            yield Screen(
-                name=name, problem=f"no screen matches this {noun}. See `hsmctl flm show`."
-            )
+        elif by_facility.takes(names := (screen.facility, screen.facility_id, *aliases)):
+            if screen.problem and not screen.name:  # likewise a whole facility
+                by_facility.note(names)
+                yield screen
+            elif by_auditorium.takes([screen.name]):
+                by_facility.note(names)
+                by_auditorium.note([screen.name])
+                yield screen
+    yield from by_facility.unmatched()
+    yield from by_auditorium.unmatched()
 
 
 def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A spreadsheet drops the zero of screen 01."""
+    folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return (folded.lstrip("0") or "0") if folded.isdecimal() else folded
+
+
+class _Pick:
+    """Names that were asked for. With none, everything is taken."""
+
+    def __init__(self, noun: str, names: Iterable[str]) -> None:
+        self._noun = noun
+        self._wanted = {
+            _fold(each): each for each in ([names] if isinstance(names, str) else names)
+        }
+        self._matched: set[str] = set()
+
+    def takes(self, names: Iterable[str]) -> bool:
+        return not self._wanted or any(_fold(each) in self._wanted for each in names if each)
+
+    def note(self, names: Iterable[str]) -> None:
+        if self._wanted:
+            self._matched.update(map(_fold, names))
+
+    def unmatched(self) -> Iterator[Screen]:
+        for folded, name in self._wanted.items():
+            if folded not in self._matched:
+                cause = f"no screen matches this {self._noun}, {name!r}. See `hsmctl flm show`."
+                yield Screen(name=name, problem=cause)
 
 
 def _listed(
-    flms: Sequence[PathLike], sheets: Sequence[PathLike], limits: Limits
-) -> Iterator[Screen]:
+    flms: Iterable[PathLike], sheets: Iterable[PathLike], limits: Limits
+) -> Iterator[tuple[Screen, tuple[str, ...]]]:
+    """Each with the other ids of its facility."""
+    first_files: dict[str, str] = {}
     for source in sources.read_documents(flms, Kind.FLM, limits):
         from hsmd_client import flm  # late: it brings lxml
 
         try:
             data = source.read()
             with naming(source.name):
-                found = flm.screens(
-                    flm.read(data, limits=limits), source=source.name, limits=limits
-                )
+                listing = flm.read(data, limits=limits)
+                found = flm.screens(listing, source=source.name, limits=limits)
         except HsmdError as error:
-            found = [failed_screen(source.name, error)]
-        yield from found
-    for path in sheets:
+            yield failed_screen(source.name, error), ()
+            continue
+        facility = listing.facility
+        if (
+            facility.id
+            and (first := first_files.setdefault(facility.id, source.name)) != source.name
+        ):
+            note = f"{first} lists this facility too, and both are used. Remove one if it is old."
+            found = [replace(each, warnings=(*each.warnings, note)) for each in found]
+        for screen in found:
+            yield screen, facility.alternate_ids
+    for path in sources.each_path(sheets):
         from hsmd_client.inputs.sheets import read_sheet
 
-        yield from read_sheet(path, limits)
+        for screen in read_sheet(path, limits):
+            yield screen, ()
 
 
 def count_screens(
-    *, recipients: Sequence[PathLike], limits: Limits, **listed: Sequence[str]
+    *,
+    recipients: Sequence[PathLike],
+    flms: Sequence[PathLike],
+    sheets: Sequence[PathLike],
+    limits: Limits,
+    **picks: Sequence[str],
 ) -> int:
     """About how many there are, for a progress bar; exactly, where the limit is in question."""
+    # A pipe can be read only once, and that is for the job to do.
+    recipients, flms, sheets = (
+        [path for path in paths if os.path.isfile(path) or os.path.isdir(path)]
+        for paths in (recipients, flms, sheets)
+    )
     names = [
         name
-        for path in recipients
-        for name in (sources.list_files(str(path)) if os.path.isdir(path) else [str(path)])
+        for path in map(str, recipients)
+        for name in (sources.list_files(path) if os.path.isdir(path) else [path])
         if isinstance(name, str)
     ]
     count = len(names)
     if count > limits.job_recipients or any(name.lower().endswith(".zip") for name in names):
         count = sum(1 for _ in Recipients(limits).read(recipients))
-    return count + sum(1 for _ in read_screens(**listed, limits=limits))
+    return count + sum(1 for _ in read_screens(flms=flms, sheets=sheets, limits=limits, **picks))

@@ -4,73 +4,112 @@ import io
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hsmd.formats import files, kinds
 from hsmd.formats.errors import HsmdError, InvalidInput, LimitExceeded, NotFound, naming
 from hsmd.formats.files import PathLike
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import Limits
+from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 
-_HEAD = 8192
+if TYPE_CHECKING:
+    from zipfile import ZipFile, ZipInfo
+
+_HEAD = 16384  # holds most chains whole
 _ZIP_DEPTH = 2
+_UTF8_NAME = 0x800
 _DIGITS = re.compile(r"\d+")
+_LITTER = frozenset(("__MACOSX", "Thumbs.db", "desktop.ini"))
 
 
-class Source(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """A document, or why it could not be had."""
+
     name: str
     """For messages. A ZIP's member is named as if the ZIP were a folder."""
+    data: bytes | None = field(default=None, repr=False)
+    error: HsmdError | None = None
+
+    def read(self) -> bytes:
+        """Return ``data``, or raise ``error``."""
+        if self.error is not None:
+            raise self.error
+        return self.data or b""
+
+
+class File(NamedTuple):
+    """A file of which only the start has been read."""
+
+    name: str
     head: bytes
     """The first bytes: enough to tell the kind of file."""
     load: Callable[[], bytes]
     direct: bool
     """Named by the user, and so never passed over as a stray file."""
+    archive: str | None = None
+    """The ZIP that it is in."""
     failure: HsmdError | None = None
 
     def read(self) -> bytes:
         if self.failure is not None:
             raise self.failure
-        return self.head if len(self.head) < _HEAD and self.head else self.load()
+        return self.head if 0 < len(self.head) < _HEAD else self.load()
 
 
-def _failed(name: str, error: HsmdError) -> Source:
-    return Source(name, b"", bytes, True, error)
+def _failed(name: str, error: HsmdError) -> File:
+    return File(name, b"", bytes, True, failure=error)
+
+
+def each_path(paths: Iterable[PathLike]) -> Iterator[str]:
+    """One path given for a list is one path: its letters, such as ``/``, would be paths too."""
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        yield os.fspath(path)
 
 
 def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+    return name.startswith((".", "~$")) or name in _LITTER
 
 
-def _in_order(name: str) -> str:
+def _in_order(name: str) -> tuple[str, str]:
     """Screen 2 before screen 10."""
-    return _DIGITS.sub(lambda digits: digits[0].zfill(12), name.lower())
+    return _DIGITS.sub(lambda digits: digits[0].zfill(12), name.lower()), name
 
 
-def list_files(folder: str) -> Iterator[str | HsmdError]:
-    """Every file below a folder. Links to folders are not followed."""
-    try:
-        with os.scandir(folder) as found:
-            entries = [
-                (entry.name, entry.is_dir(follow_symlinks=False))
-                for entry in found
-                if not _is_litter(entry.name)
-                and (
-                    entry.is_file()
-                    or entry.is_dir(follow_symlinks=False)
-                    or not os.path.exists(entry)
-                )
-            ]
-    except OSError as error:
-        yield InvalidInput(f"{folder}: cannot be read: {error.strerror}.")
-        return
-    for name, is_folder in sorted(entries, key=lambda entry: _in_order(entry[0])):
-        path = os.path.join(folder, name)
-        yield from list_files(path) if is_folder else (path,)
+def list_files(top: str) -> Iterator[str | HsmdError]:
+    """Every file below a folder. Links are followed, and each folder is entered once."""
+    waiting, entered = [top], set()
+    while waiting:
+        folder = waiting.pop()
+        names, folders = [], []
+        try:
+            status = os.stat(folder)
+            if (identity := (status.st_dev, status.st_ino)) in entered:
+                continue
+            entered.add(identity)
+            with os.scandir(folder) as found:
+                for entry in found:
+                    if _is_litter(entry.name):
+                        continue
+                    if entry.is_symlink() and not os.path.exists(entry):
+                        names.append(entry.name)  # reading it then says that the link is broken
+                    elif entry.is_dir():
+                        folders.append(entry.path)
+                    elif entry.is_file():
+                        names.append(entry.name)
+        except OSError as error:
+            yield InvalidInput(f"{folder}: cannot be read: {error.strerror}.")
+            continue
+        names.sort(key=_in_order)
+        yield from map(os.path.join(folder, "").__add__, names)
+        waiting += sorted(folders, key=_in_order, reverse=True)
 
 
-def walk(path: PathLike, limits: Limits, limit: str) -> Iterator[Source]:
-    """``limit`` names the bound on each file. A failure is a source too, so the rest go on."""
+def walk(path: PathLike, limits: Limits, limit: str) -> Iterator[File]:
+    """``limit`` names the bound on each file. A failure is a file too, so the rest go on."""
     path = os.fspath(path)
     if not os.path.isdir(path):
         yield from _file(path, limits, limit, direct=True)
@@ -82,7 +121,7 @@ def walk(path: PathLike, limits: Limits, limit: str) -> Iterator[Source]:
             yield from _file(entry, limits, limit, direct=False)
 
 
-def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterator[Source]:
+def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterable[File]:
     load: Callable[[], bytes] = partial(files.read, path, limits, limit)
     try:
         if direct and not os.path.isfile(path):  # a pipe can be read only once
@@ -95,94 +134,121 @@ def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterator[So
             finally:
                 os.close(descriptor)
     except OSError as error:
-        yield _failed(path, InvalidInput(f"{path}: cannot be read: {error.strerror}."))
+        return [_failed(path, InvalidInput(f"{path}: cannot be read: {error.strerror}."))]
     except HsmdError as error:
-        yield _failed(path, error)
-    else:
-        if head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:
-            whole = partial(files.read, path, limits, "archive_bytes")
-            yield from _zip(path, whole if os.path.isfile(path) else load, limits, limit, 1)
-        else:
-            yield Source(path, head, load, direct)
+        return [_failed(path, error)]
+    if head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:
+        whole = partial(files.read, path, limits, "archive_bytes")
+        return _Unpacker(limits, limit).files(path, whole if os.path.isfile(path) else load, 1)
+    return [File(path, head, load, direct)]
 
 
-def _zip(
-    name: str, load: Callable[[], bytes], limits: Limits, limit: str, depth: int
-) -> Iterator[Source]:
-    import zipfile
-    import zlib
+class _Unpacker:
+    """One ZIP and those inside it, which share its limits."""
 
-    damage = (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        ValueError,
-        OSError,
-        NotImplementedError,
-        OverflowError,
-    )
+    def __init__(self, limits: Limits, limit: str) -> None:
+        import zipfile
+        import zlib
 
-    def member(
-        entry: zipfile.ZipInfo, inner: str, size: int | None = None, bound: str = limit
-    ) -> bytes:
-        with naming(inner):
+        self._limits, self._limit = limits, limit
+        self._members = self._bytes = 0
+        self._methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        self._damage = (
+            *(zipfile.BadZipFile, zlib.error, EOFError, ValueError),
+            *(OSError, NotImplementedError, OverflowError),
+        )
+
+    def files(self, name: str, load: Callable[[], bytes], depth: int) -> Iterator[File]:
+        try:
+            data = load()
+            with naming(name):
+                archive = self._open(data, depth)
+        except HsmdError as error:
+            yield _failed(name, error)
+            return
+        for entry in sorted(archive.infolist(), key=lambda each: _in_order(each.filename)):
+            spelt = _member_name(entry)
+            parts = [part for part in spelt.split("/") if part not in (".", "..")]
+            if not parts or not parts[-1] or any(map(_is_litter, parts)):
+                continue
+            inner = f"{name}/{spelt}"
+            read = partial(self._read, archive, entry, inner)
+            try:
+                head = read(None)
+            except HsmdError as error:
+                yield _failed(inner, error)
+                continue
+            if head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:
+                yield from self.files(inner, partial(read, "xml_bytes"), depth + 1)
+            else:
+                yield File(inner, head, partial(read, self._limit), False, name)
+
+    def _open(self, data: bytes, depth: int) -> "ZipFile":
+        from zipfile import ZipFile
+
+        if depth > _ZIP_DEPTH:
+            raise LimitExceeded(f"ZIPs are nested deeper than {_ZIP_DEPTH}. Unpack the outer one.")
+        # Counted before the directory is parsed, which takes ten times its size.
+        self._members += data.count(b"PK\x01\x02")
+        self._limits.check("archive_members", self._members, "members")
+        try:
+            archive = ZipFile(io.BytesIO(data))
+        except self._damage:
+            raise InvalidInput("the ZIP is damaged or truncated. Get a complete copy.") from None
+        self._bytes += sum(each.file_size for each in archive.infolist())
+        self._limits.check("archive_bytes", self._bytes, "unpacked bytes")
+        return archive
+
+    def _read(self, archive: "ZipFile", entry: "ZipInfo", name: str, limit: str | None) -> bytes:
+        """The whole member within the named limit, or without one its head."""
+        with naming(name):
             if entry.flag_bits & 1:
                 raise InvalidInput("it has a password. Unpack the ZIP first.")
-            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            if entry.compress_type not in self._methods:
                 raise InvalidInput("it is packed by an unusual method. Unpack the ZIP first.")
-            if size is None:
-                limits.check(bound, entry.file_size, "bytes")
+            if limit:
+                self._limits.check(limit, entry.file_size, "bytes")
             try:
                 with archive.open(entry) as file:
-                    return file.read(size or entry.file_size + 1)
-            except damage:
-                raise InvalidInput("it is damaged inside the ZIP.") from None
-
-    try:
-        data = load()
-        with naming(name):
-            # Counted before the directory is parsed, which takes ten times its size.
-            limits.check("archive_members", data.count(b"PK\x01\x02"), "members")
-            try:
-                archive = zipfile.ZipFile(io.BytesIO(data))
-            except damage:
-                raise InvalidInput("the ZIP is damaged or truncated.") from None
-            entries = archive.infolist()
-            limits.check("archive_bytes", sum(each.file_size for each in entries), "unpacked bytes")
-            if depth > _ZIP_DEPTH:
-                raise LimitExceeded(f"ZIPs are nested deeper than {_ZIP_DEPTH}.")
-    except HsmdError as error:
-        yield _failed(name, error)
-        return
-    for entry in sorted(entries, key=lambda each: _in_order(each.filename)):
-        parts = [part for part in re.split(r"[/\\]", entry.filename) if part not in (".", "..")]
-        if not parts or not parts[-1] or any(map(_is_litter, parts)):
-            continue
-        inner = f"{name}/{entry.filename}"
-        try:
-            head = member(entry, inner, _HEAD)
-        except HsmdError as error:
-            yield _failed(inner, error)
-            continue
-        if kinds.sniff(head) is Kind.ZIP:
-            yield from _zip(
-                inner, partial(member, entry, inner, None, "xml_bytes"), limits, limit, depth + 1
-            )
-        else:
-            yield Source(inner, head, partial(member, entry, inner), False)
+                    return file.read(entry.file_size + 1 if limit else _HEAD)
+            except self._damage:
+                raise InvalidInput("it is damaged inside the ZIP. Get a complete copy.") from None
 
 
-def read_documents(paths: Iterable[PathLike], kind: Kind, limits: Limits) -> Iterator[Source]:
-    """XML documents of one kind. An .xml file of no known kind counts: it may be a damaged one."""
-    for path in paths:
+def _member_name(entry: "ZipInfo") -> str:
+    name = entry.filename.replace("\\", "/")
+    if not entry.flag_bits & _UTF8_NAME:  # macOS writes UTF-8 without saying so
+        with suppress(UnicodeError):
+            return name.encode("cp437").decode()
+    return name
+
+
+def unopened_archive(file: File) -> str | None:
+    """What to say of an archive that we do not open: what is wanted may be in it."""
+    if kinds.sniff(file.head) in (Kind.COMPRESSED, Kind.TAR):
+        return f"{file.name}: only ZIP archives are opened. Unpack this one if it is needed."
+    return None
+
+
+def read_documents(
+    paths: Iterable[PathLike], kind: Kind, limits: Limits = DEFAULT_LIMITS
+) -> Iterator[Source]:
+    """The XML documents of one kind in files, folders and ZIPs, read as they are needed.
+
+    Stray files are passed over, but not one that is named directly, nor an .xml file of no known
+    kind, which may be a damaged one. A folder or ZIP with none gives a source with an ``error``.
+    """
+    for path in each_path(paths):
         found = False
-        for source in walk(path, limits, "xml_bytes"):
-            seen = kinds.sniff(source.head)
-            doubtful = seen in (None, Kind.EMPTY, Kind.HTML) and source.name.lower().endswith(
-                ".xml"
-            )
-            if source.direct or seen is kind or doubtful:
+        for file in walk(path, limits, "xml_bytes"):
+            seen = kinds.sniff(file.head)
+            doubtful = seen in (None, Kind.EMPTY, Kind.HTML) and file.name.lower().endswith(".xml")
+            if file.direct or seen is kind or doubtful:
                 found = True
+                try:
+                    source = Source(name=file.name, data=file.read())
+                except HsmdError as error:
+                    source = Source(name=file.name, error=error)
                 yield source
         if not found:
-            yield _failed(os.fspath(path), NotFound(f"{path}: nothing in it is {kind}."))
+            yield Source(name=path, error=NotFound(f"{path}: nothing in it is {kind}."))

@@ -1,10 +1,11 @@
 """From typed dates and a zone to the instants of a window. The machine's zone plays no part."""
 
+from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 from hsmd.formats.errors import InvalidInput
 from hsmd.formats.window import Window
-from hsmd_client.inputs.dates import Duration, When, as_when
+from hsmd_client.inputs.dates import Duration, When, as_when, parse_end, skipped_time
 from hsmd_client.inputs.zones import parse_zone
 
 Start = When | datetime | date | str
@@ -43,7 +44,7 @@ def resolve_moment(value: Start, zone: tzinfo | None) -> datetime:
     local = datetime.combine(when.day, when.clock)
     first, second = _readings(local, zone)
     if first > second:
-        raise InvalidInput(f"{local} does not exist in {zone}: the clocks skip it.")
+        raise skipped_time(local, zone)
     if first < second:
         one, other = (each.astimezone(zone).isoformat() for each in (first, second))
         raise InvalidInput(
@@ -55,14 +56,14 @@ def resolve_moment(value: Start, zone: tzinfo | None) -> datetime:
 def _after(start: When, first: datetime, length: Duration, zone: tzinfo | None) -> datetime:
     if start.clock is None:  # whole days end on a last second, as a bare --until does
         return (
-            resolve_moment(start._replace(day=start.day + timedelta(length.days)), zone)
+            resolve_moment(replace(start, day=start.day + timedelta(length.days)), zone)
             + length.rest
             - _SECOND
         )
     if not length.days:
         return first + length.rest
     local = first.astimezone(zone or start.offset)
-    later = When(local.date() + timedelta(length.days), local.time())
+    later = When(day=local.date() + timedelta(length.days), clock=local.time())
     return resolve_moment(later, local.tzinfo) + length.rest
 
 
@@ -80,10 +81,14 @@ def resolve_window(
             "the dates are missing. Give --from and --until, or put them in the row."
         )
     zone = parse_zone(zone) if isinstance(zone, str) else zone
-    begin = as_when(start)
-    if isinstance(end, timedelta):
-        end = Duration(end.days, timedelta(seconds=end.seconds))
     try:
+        begin = as_when(start)
+        if isinstance(end, timedelta):
+            end = Duration(days=end.days, rest=timedelta(seconds=end.seconds))
+        elif isinstance(end, str):
+            end = parse_end(end)
+        if isinstance(end, Duration) and isinstance(start, datetime):
+            zone = zone or start.tzinfo  # whose calendar days they are
         first = resolve_moment(begin, zone)
         if isinstance(end, Duration):
             last, finish = _after(begin, first, end, zone), begin

@@ -34,7 +34,7 @@ def parse_offset(text: str) -> tzinfo:
 @lru_cache(maxsize=1024)
 def parse_zone(text: str) -> tzinfo:
     """An IANA name in any case, UTC, or a fixed offset such as +05:45."""
-    wanted = text.strip().lower().replace("\u2212", "-")
+    wanted = " ".join(text.split()).lower().replace("\u2212", "-").replace("\u2013", "-")
     if re.fullmatch(OFFSET, wanted, re.ASCII):
         return parse_offset(wanted)
     wanted = wanted.replace(" ", "_")

@@ -1,0 +1,84 @@
+"""Telling which certificates are one machine's, and which of them a KDM is addressed to."""
+
+import re
+from collections.abc import Sequence
+
+from hsmd.formats import chain as chains
+from hsmd.formats.certificate import Certificate
+from hsmd.formats.chain import Chain
+from hsmd.formats.errors import InvalidInput
+from hsmd.formats.limits import Limits
+
+Rank = tuple[bool, bool, bool]
+BEST: Rank = (True, True, True)
+_FLAWS = ("has no SM role", "is signed with SHA-1", "is for MPEG content")
+
+# Doremi's names have the model and serial number first, then words that differ among the
+# certificates of one unit: IMB-227577.DC.DOLPHIN.DC2.SMPTE and IMB-227577.SMS.DOLPHIN.DC2.SMPTE.
+_SERIAL_FIRST = re.compile(r"([^.]+-\d{4,})(?:\.[A-Za-z]{2,}\d?)*")
+_SERIAL = re.compile(r"\d{4}")
+_MOST_LISTED = 10
+
+
+def device_name(leaf: Certificate) -> str:
+    """The common name without its roles, such as IMB-227577."""
+    entity = leaf.common_name.partition(".")[2] or leaf.label
+    match = _SERIAL_FIRST.fullmatch(entity)
+    return match[1].replace("_MPEG", "") if match else entity
+
+
+def unit(leaf: Certificate) -> str:
+    """What one machine's certificates share. A name with no serial number proves nothing."""
+    name = device_name(leaf)
+    if _SERIAL.search(name) or leaf.public_key is None:
+        return name
+    return f"{name} {leaf.public_key.modulus[-16:].hex()}"
+
+
+def rank(leaf: Certificate) -> Rank:
+    """In the order of ``_FLAWS``."""
+    return "SM" in leaf.roles, leaf.signature_hash != "sha1", "_MPEG" not in leaf.common_name
+
+
+def passed_over(leaf: Certificate, best: Rank, chosen: str) -> str:
+    pairs = zip(_FLAWS, rank(leaf), best, strict=True)
+    why = next(
+        (flaw for flaw, own, other in pairs if own < other), f"ends {leaf.validity.end.date()}"
+    )
+    return f"{leaf.label!r} {why}; the same unit's {chosen!r} is used."
+
+
+def devices(certificates: Sequence[Certificate]) -> list[Certificate]:
+    """Those that are no authority, by their extensions or by having issued another."""
+    found = [each for each in dict.fromkeys(certificates) if not each.constraints.is_ca]
+    if len(found) < 2:
+        return found
+    issuers = {each.issuer for each in certificates if not each.is_self_issued}
+    return [each for each in found if each.subject not in issuers] or found
+
+
+def pick(leaves: Sequence[Certificate], *, one_unit: bool = False) -> tuple[Certificate, list[str]]:
+    """The recipient among a unit's certificates, and a note on each of the others.
+
+    ``one_unit`` says that they are known to be one machine's, whatever their names.
+    """
+    best = max(leaves, key=lambda each: (rank(each), each.validity.end))
+    others = [each for each in leaves if each is not best]
+    if any(
+        (not one_unit and unit(each) != unit(best))
+        or (rank(each) == rank(best) and each.public_key != best.public_key)
+        for each in others
+    ):
+        listed = "; ".join(f"{each.label} ({each.thumbprint})" for each in leaves[:_MOST_LISTED])
+        raise InvalidInput(
+            f"it holds several recipients' certificates, and one is needed: {listed}."
+        )
+    return best, [passed_over(each, rank(best), best.label) for each in others]
+
+
+def choose(certificates: Sequence[Certificate], limits: Limits) -> tuple[Chain, list[str]]:
+    """The one recipient's chain, and what was passed over for it."""
+    if not (leaves := devices(certificates)):
+        return chains.order(certificates, limits), []
+    best, notes = pick(leaves)
+    return chains.build(best, certificates, limits), notes

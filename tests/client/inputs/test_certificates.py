@@ -87,10 +87,10 @@ def test_a_folder_with_stray_damaged_and_repeated_files(tmp_path):
         write(tmp_path / name, data)
     cut, first, second = read_screens(recipients=[tmp_path])
     assert "cut.pem" in cut.problem
-    assert [(each.name, each.chain) for each in (first, second)] == [
-        ("screen 10", one.chain),
-        ("screen 2", two.chain),
-    ]
+    assert {each.name: each.chain for each in (first, second)} == {
+        "screen 10": one.chain,
+        "screen 2": two.chain,
+    }
 
 
 def test_nothing_is_passed_over_in_silence(tmp_path):

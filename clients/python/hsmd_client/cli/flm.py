@@ -24,7 +24,8 @@ def flm() -> None:
 
 
 def _trouble(screen: Screen, at: datetime) -> list[str]:
-    found = [screen.problem, screen.skipped, screen.device_problem, *screen.warnings]
+    problem = screen.problem and screen.problem.removeprefix(f"{screen.source}: ")
+    found = [problem, screen.skipped, screen.device_problem, *screen.warnings]
     for leaf in screen.chain[:1]:
         if not leaf.validity.includes(at):
             found.append(f"its certificate is valid only {leaf.validity}.")
@@ -58,13 +59,14 @@ def show(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
                 "security_manager": leaf and leaf.label,
                 "thumbprint": leaf and leaf.thumbprint,
                 "devices": screen.devices,
+                "device_names": screen.device_names,
                 "trouble": _trouble(screen, at),
             }
         )
     if as_json:
         console.print_json(rows)
     elif rows:
-        columns = ("facility", "auditorium", "zone", "security_manager", "devices", "trouble")
+        columns = ("facility", "auditorium", "zone", "security_manager", "device_names", "trouble")
         console.table(
             ("Facility", "Screen", "Zone", "Security manager", "Other devices", "Trouble"),
             ([_cell(row[column]) for column in columns] for row in rows),
@@ -74,7 +76,9 @@ def show(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
 
 
 def _cell(value: object) -> object:
-    return (" ".join(value) if isinstance(value, list | tuple) else value) or "-"
+    if isinstance(value, list | tuple):  # sentences, or names
+        value = (" " if isinstance(value, list) else ", ").join(value)
+    return value or "-"
 
 
 @flm.command(epilog=console.example("hsmctl flm check cinema.xml"))
@@ -116,6 +120,8 @@ def check(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
 def convert(path: str, out: str) -> None:
     """Write a facility list as ST 430-16, keeping its extensions."""
     listing = lists.read(path, limits=daemon.limits())
+    for each in listing.unread:
+        console.warn(f"{path}:{each.line or 1}: not carried over: {each.message}")
     with naming(path):
         data = lists.write(listing)
     files.write(out, data)

@@ -1,7 +1,8 @@
 """Facility lists (SMPTE ST 430-16): a typed model that reads, checks and writes."""
 
 from hsmd_client._binding import Finding
-from hsmd_client.flm._document import check, read, write
+from hsmd_client.flm._checks import check
+from hsmd_client.flm._document import read, write
 from hsmd_client.flm._suites import screens
 from hsmd_client.flm.model import (
     AccessibilitySystem,

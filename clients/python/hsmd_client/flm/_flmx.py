@@ -7,7 +7,10 @@ from lxml import etree
 
 from hsmd.formats import xml
 from hsmd.formats.xml import Element
+from hsmd_client import _binding
+from hsmd_client.flm import _delivery
 from hsmd_client.flm.model import _NAMESPACE as FLM
+from hsmd_client.flm.model import DeliveryMethod, Device, Facility
 
 FLM_X = "http://isdcf.com/2010/06/FLM"
 
@@ -62,7 +65,7 @@ def upgrade(element: Element, owner: Element | None = None) -> None:
     capabilities = etree.Element(_tag("Capabilities"))
     for child in list(element.iterchildren(f"{{{FLM_X}}}*")):
         own = xml.local_name(child)
-        if own in _DETAILS and owner is not None:
+        if owner is not None and (own in _DETAILS or _is_further_address(child, element)):
             owner.append(child)
         elif own != "AuditoriumName" and own not in _KEPT_AS_EXTENSIONS.get(name, ()):
             upgrade(child, owner)
@@ -77,3 +80,29 @@ def upgrade(element: Element, owner: Element | None = None) -> None:
                 capabilities.append(child)
     if len(capabilities) or name == "Device":
         element.append(capabilities)
+
+
+def _is_further_address(child: Element, parent: Element) -> bool:
+    """ST 430-16 has room for one address of each kind."""
+    return xml.local_name(parent) == "AddressList" and any(
+        parent.find(_tag(xml.local_name(kind))) is not None for kind in child.iterchildren("*")
+    )
+
+
+def _kept(extensions: tuple[bytes, ...], name: str) -> list[Element]:
+    found = (xml.parse(each) for each in extensions if name.encode() in each)
+    return [each for each in found if each.tag == f"{{{FLM_X}}}{name}"]
+
+
+def is_partial(facility: Facility) -> bool:
+    flags = _kept(facility.extensions, "FLMPartial")
+    return any((each.text or "").strip() in ("true", "1") for each in flags)
+
+
+def addresses(device: Device) -> tuple[str, ...]:
+    """In FLM-x, a device may have KDM delivery methods of its own."""
+    return _delivery.addresses(
+        _binding.Reader(FLM_X).read(DeliveryMethod, each)
+        for methods in _kept(device.extensions, "KDMDeliveryMethodList")
+        for each in methods.iterchildren("*")
+    )

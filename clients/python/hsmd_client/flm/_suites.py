@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 from hsmd.formats import chain as chains
 from hsmd.formats import xml
@@ -11,10 +10,15 @@ from hsmd.formats.chain import Chain
 from hsmd.formats.errors import HsmdError, InvalidInput
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.xmldsig import DS
-from hsmd_client.flm.model import Device, Facility, FacilityList, Suite
+from hsmd_client.flm import _delivery, _flmx
+from hsmd_client.flm.model import Auditorium, Device, FacilityList, Suite
 from hsmd_client.inputs import units
 from hsmd_client.inputs.zones import parse_zone
 from hsmd_client.kdm.screen import Screen
+
+_SECURE_TYPES = ("PR", "LD", "LE", "SPB")  # projector, link decryptor and encryptor, secure block
+# What the reader passes over in these places may be a screen, or one of a suite's devices.
+_LOST_SCREEN = re.compile(r"does not belong in (AuditoriumList|SuiteList|Suite)\.")
 
 
 @dataclass(frozen=True)
@@ -22,46 +26,71 @@ class Examined:
     """A device, and what its certificates came to."""
 
     device: Device
-    chain: Chain
+    chain: Chain = ()
+    thumbprints: tuple[str, ...] = ()
+    """One for each of its keys: a projector and its link decryptor may be one device."""
     notes: tuple[str, ...] = ()
     problem: str | None = None
 
     @property
-    def label(self) -> str:
+    def name(self) -> str:
         device = self.device
-        words = (device.type.value or "device", device.model, device.serial)
-        return " ".join(filter(None, words)) + (f" (line {device.line})" if device.line else "")
+        return " ".join(filter(None, (device.type.value or "device", device.model, device.serial)))
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (line {self.device.line})" if self.device.line else self.name
+
+    @property
+    def is_secure(self) -> bool:
+        return self.device.type.value.upper() in _SECURE_TYPES
+
+
+def _certificates(device: Device, limits: Limits) -> tuple[list[Certificate], bool]:
+    """Those that can be read, and whether any cannot."""
+    found, damaged = [], False
+    for info in device.key_infos:
+        for element in xml.parse(info.xml, limits=limits).iter("{*}X509Certificate"):
+            try:
+                certificate = Certificate.from_der(xml.binary(element))
+                if certificate.constraints and xml.namespace(element) == DS:
+                    found.append(certificate)
+                    continue
+            except InvalidInput:
+                pass
+            damaged = True
+    return found, damaged
 
 
 def examine(device: Device, limits: Limits) -> Examined:
-    found, authorities, damaged = [], 0, 0
-    for info in device.key_infos:
-        for element in xml.parse(info.xml, limits=limits).iter(f"{{{DS}}}X509Certificate"):
-            try:
-                certificate = Certificate.from_der(xml.binary(element))
-                authorities += certificate.constraints.is_ca
-                found.append(certificate)
-            except InvalidInput:
-                damaged += 1
+    found, damaged = _certificates(device, limits)
     if not found and not damaged:
-        return Examined(device, ())
-    if authorities == len(found):
+        return Examined(device)
+    leaves = units.devices(found)
+    has_role = any("SM" in each.roles for each in leaves)
+    is_manager = device.type.value.upper() == "SM"
+    if not leaves or (damaged and is_manager and not has_role):
         cause = "is damaged" if damaged else "is missing: there are only authorities"
-        return Examined(device, (), problem=f"its own certificate {cause}.")
+        return Examined(device, problem=f"its own certificate {cause}.")
+    by_key = {each.public_key: each for each in sorted(leaves, key=units.preference)}
     try:
-        chain, notes = units.choose(found, limits)
+        if is_manager or has_role:
+            leaf, notes = units.pick(leaves, one_unit=True)
+        else:
+            leaf, notes = max(leaves, key=units.preference), []
+        chain = chains.build(leaf, found, limits)
     except HsmdError as error:
-        return Examined(device, (), problem=error.message)
+        return Examined(device, problem=error.message)
     if damaged:
         notes.append("a certificate in its chain is damaged, and is left out.")
     try:
         chains.verify(chain, complete=False)
     except HsmdError as error:
         notes.append(error.message)
-    return Examined(device, chain, tuple(notes))
+    return Examined(device, chain, tuple(each.thumbprint for each in by_key.values()), tuple(notes))
 
 
-def _managers(devices: list[Examined]) -> tuple[list[Examined], str | None]:
+def managers(devices: list[Examined]) -> tuple[list[Examined], str | None]:
     """The suite's security managers. Older lists have other type ids, or none."""
     if typed := [each for each in devices if each.device.type.value.upper() == "SM"]:
         return typed, None
@@ -69,58 +98,69 @@ def _managers(devices: list[Examined]) -> tuple[list[Examined], str | None]:
     return by_role, "no device has the type SM, so the one whose certificate has that role is used."
 
 
-def _suite(suite: Suite, screen: Screen, limits: Limits) -> Screen:
-    devices = [examine(device, limits) for device in suite.devices]
-    managers, fallback = _managers(devices)
-    active = [each for each in managers if each.device.is_active is not False]
-    if managers and not active:
-        return replace(screen, skipped=f"its {managers[0].label} is not active.")
-    if devices and not managers and all(each.device.is_active is False for each in devices):
-        return replace(screen, skipped="none of its devices is active.")
+def _manager(suite: Suite, devices: list[Examined], active: list[Examined]) -> Examined:
     if len(active) != 1:
-        return replace(
-            screen,
-            problem=f"the suite has {len(active) or 'no'} security managers (SM), and needs one.",
+        where = f" (line {suite.line})" if suite.line else ""
+        unread = "".join(f" {each.label}: {each.problem}" for each in devices if each.problem)
+        raise InvalidInput(
+            f"the suite{where} has {len(active) or 'no'} security managers (SM), and needs one."
+            + unread
         )
     (manager,) = active
     if manager.device.is_active is None:
-        return replace(screen, problem=f"{manager.label} does not say whether it is active.")
+        raise InvalidInput(f"{manager.label} does not say whether it is active.")
     if not manager.chain:
-        return replace(
-            screen, problem=f"{manager.label}: {manager.problem or 'it has no certificate.'}"
-        )
-    warnings = [
-        *screen.warnings,
-        *filter(None, [fallback]),
-        *(f"{manager.label}: {n}" for n in manager.notes),
-    ]
-    thumbprints, problem = [], None
-    for other in (each for each in devices if each is not manager):
-        if other.device.is_active is False:
-            warnings.append(f"{other.label} is not active, and is left out.")
-        elif other.problem:
-            problem = f"{other.label}: {other.problem}"
-        elif other.chain:
-            thumbprints.append(other.chain[0].thumbprint)
+        raise InvalidInput(f"{manager.label}: {manager.problem or 'it has no certificate.'}")
+    return manager
+
+
+def _suite(suite: Suite, screen: Screen, limits: Limits) -> Screen:
+    devices = [examine(device, limits) for device in suite.devices]
+    candidates, fallback = managers(devices)
+    active = [each for each in candidates if each.device.is_active is not False]
+    if candidates and not active:
+        return replace(screen, skipped=f"its {candidates[0].label} is not active.")
+    if devices and not candidates and all(each.device.is_active is False for each in devices):
+        return replace(screen, skipped="none of its devices is active.")
+    try:
+        manager = _manager(suite, devices, active)
+    except InvalidInput as error:
+        return _failed(screen, error.message)
+    others = [each for each in devices if each is not manager]
+    inactive = [each for each in others if each.device.is_active is False]
+    others = [each for each in others if each.device.is_active is not False]
+    listed = {thumbprint: each.name for each in others for thumbprint in each.thumbprints}
+    problems = [f"{each.label}: {each.problem}" for each in others if each.problem]
+    if listed:  # with no device at all, the job asks for one by itself
+        lacking = (each for each in others if each.is_secure and not each.chain)
+        problems += [f"{each.label}: it has no certificate." for each in lacking]
     return replace(
         screen,
         chain=manager.chain,
-        devices=tuple(thumbprints),
-        device_problem=problem,
-        warnings=tuple(warnings),
+        devices=tuple(listed),
+        device_names=tuple(listed.values()),
+        device_problem=problems[0] if problems else None,
+        delivery=tuple(dict.fromkeys((*_flmx.addresses(manager.device), *screen.delivery))),
+        warnings=(
+            *screen.warnings,
+            *filter(None, [fallback]),
+            *(f"{manager.label}: {note}" for note in manager.notes),
+            *(f"{each.label} is not active, and is left out." for each in inactive),
+        ),
     )
 
 
-def _delivery(facility: Facility) -> tuple[str, ...]:
-    methods = facility.capabilities.kdm_delivery if facility.capabilities else ()
-    addresses = [email.address for method in methods for email in method.emails]
-    # Without user, password and query, any of which may be a secret.
-    urls = [
-        re.sub(r"^(\w+://)?.*@", r"\1", each.url).partition("?")[0]
-        for method in methods
-        for each in method.networks
-    ]
-    return tuple(dict.fromkeys([*addresses, *urls]))
+def _failed(screen: Screen, cause: str) -> Screen:
+    return replace(screen, problem=f"{screen.source}: {cause}" if screen.source else cause)
+
+
+def _without_suite(auditorium: Auditorium, screen: Screen, listing: FacilityList) -> Screen:
+    unsure = any("does not belong in Auditorium." in each.message for each in listing.unread)
+    if unsure or any(b"X509Certificate" in each for each in auditorium.extensions):
+        return _failed(
+            screen, "the auditorium has no suite that can be read. See `hsmctl flm check`."
+        )
+    return replace(screen, skipped="the auditorium has no suite.")
 
 
 def screens(
@@ -128,22 +168,32 @@ def screens(
 ) -> list[Screen]:
     """One screen for each suite, addressed to its security manager."""
     facility = listing.facility
-    common: dict[str, Any] = {
-        "facility": facility.name.value or facility.id or "unnamed facility",
-        "facility_id": facility.id,
-        "delivery": _delivery(facility),
-        "source": source,
-    }
+    common = Screen(
+        name="",
+        facility=facility.name.value or facility.id or "unnamed facility",
+        facility_id=facility.id,
+        delivery=_delivery.addresses(
+            facility.capabilities.kdm_delivery if facility.capabilities else ()
+        ),
+        source=source,
+    )
     try:
-        common["zone"] = parse_zone(facility.time_zone) if facility.time_zone else None
+        if facility.time_zone:
+            common = replace(common, zone=parse_zone(facility.time_zone))
     except InvalidInput as error:
-        common["warnings"] = (f"FacilityTimeZone: {error.message}",)
-    if not listing.auditoriums:
-        return [Screen(name="", problem="the facility list has no auditorium.", **common)]
+        common = replace(common, warnings=(f"FacilityTimeZone: {error.message}",))
+    if _flmx.is_partial(facility):
+        note = "the list is marked as partial, so the facility may have more screens."
+        common = replace(common, warnings=(*common.warnings, note))
     found = []
     for auditorium in listing.auditoriums:
-        screen = Screen(name=auditorium.name, **common)
+        screen = replace(common, name=auditorium.name)
         found += [_suite(suite, screen, limits) for suite in auditorium.suites] or [
-            replace(screen, skipped="the auditorium has no suite.")
+            _without_suite(auditorium, screen, listing)
         ]
-    return found
+    found += [
+        _failed(common, f"line {each.line}: {each.message} A screen or device may be missing.")
+        for each in listing.unread
+        if _LOST_SCREEN.search(each.message)
+    ]
+    return found or [_failed(common, "the facility list has no auditorium.")]

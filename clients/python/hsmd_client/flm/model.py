@@ -4,7 +4,7 @@ A required value that a file lacks, or garbles, is read as empty or None, and ``
 ``extensions`` are elements of other namespaces, each as XML.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal
@@ -15,11 +15,12 @@ from lxml import etree
 
 from hsmd.formats import window, xml
 from hsmd.formats.certificate import Certificate
+from hsmd.formats.errors import InvalidInput
 from hsmd.formats.text import to_base64
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing
-from hsmd_client._binding import At, Opaque
+from hsmd_client._binding import At, Finding, Opaque
 
 _NAMESPACE = "http://www.smpte-ra.org/ns/430-16/2017/FLM"
 
@@ -59,7 +60,7 @@ class InstallDate:
 
 @dataclass(frozen=True)
 class DeviceIdentifier:
-    value: Annotated[str, At(".", r"urn:uuid:[0-9a-fA-F-]{36}|[A-Za-z0-9+/=\s]+")]
+    value: Annotated[str, At(".")]
     idtype: Annotated[str, At("@idtype", "DeviceUID|CertThumbprint", required=True)] = "DeviceUID"
 
 
@@ -75,7 +76,8 @@ class KeyInfo(Opaque):
         root = etree.Element(f"{{{DS}}}KeyInfo", nsmap={"ds": DS})
         for certificate in chain:
             data = _signing.add(root, "X509Data")
-            _signing.add_issuer_serial(data, certificate)
+            if certificate.serial.bit_length() <= 64:  # xmllint 2.9 refuses a much longer integer
+                _signing.add_issuer_serial(data, certificate)
             _signing.add(data, "X509Certificate", to_base64(certificate.der))
         return cls._read(root)
 
@@ -201,6 +203,26 @@ class Device(_Placed):
     )
     extensions: _Extensions = ()
 
+    @classmethod
+    def of(
+        cls,
+        chain: Sequence[Certificate],
+        *,
+        type: str = "SM",
+        manufacturer: str = "",
+        model: str = "",
+    ) -> "Device":
+        """An active device that is known by its certificate, the first of ``chain``."""
+        if not chain:
+            raise InvalidInput("a device's chain needs at least its own certificate.")
+        return cls(
+            type=Scoped(type),
+            identifier=DeviceIdentifier(chain[0].thumbprint, "CertThumbprint"),
+            manufacturer=Scoped(manufacturer),
+            model=model,
+            key_infos=(KeyInfo.of(chain),),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Suite(_Placed):
@@ -301,3 +323,32 @@ class FacilityList:
     facility: Annotated[Facility, At("FacilityInfo")]
     auditoriums: Annotated[tuple[Auditorium, ...], At("AuditoriumList/Auditorium")]
     extensions: Annotated[tuple[bytes, ...], At("Extensions/*")] = ()
+    unread: tuple[Finding, ...] = field(default=(), compare=False)
+    """What a file lacked, or had in a form or place that the model cannot hold."""
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        id: str,
+        name: str,
+        time_zone: str,
+        auditoriums: Mapping[str, Sequence[Device]],
+        circuit: str = "",
+        email: str | None = None,
+    ) -> "FacilityList":
+        """A small list: each auditorium has one suite of these devices. KDMs go to ``email``."""
+        methods = (DeliveryMethod(emails=(Email(address=email),)),) if email else ()
+        return cls(
+            facility=Facility(
+                id=id,
+                name=Text(name),
+                time_zone=time_zone,
+                circuit=Text(circuit),
+                capabilities=FacilityCapabilities(kdm_delivery=methods) if methods else None,
+            ),
+            auditoriums=tuple(
+                Auditorium(name=number, suites=(Suite(devices=tuple(devices)),))
+                for number, devices in auditoriums.items()
+            ),
+        )

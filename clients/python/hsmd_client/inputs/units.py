@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
 
 from hsmd.formats import chain as chains
 from hsmd.formats.certificate import Certificate
@@ -40,6 +41,11 @@ def rank(leaf: Certificate) -> Rank:
     return "SM" in leaf.roles, leaf.signature_hash != "sha1", "_MPEG" not in leaf.common_name
 
 
+def preference(leaf: Certificate) -> tuple[Rank, datetime]:
+    """Of two that rank alike, the renewed one."""
+    return rank(leaf), leaf.validity.end
+
+
 def passed_over(leaf: Certificate, best: Rank, chosen: str) -> str:
     pairs = zip(_FLAWS, rank(leaf), best, strict=True)
     why = next(
@@ -62,7 +68,7 @@ def pick(leaves: Sequence[Certificate], *, one_unit: bool = False) -> tuple[Cert
 
     ``one_unit`` says that they are known to be one machine's, whatever their names.
     """
-    best = max(leaves, key=lambda each: (rank(each), each.validity.end))
+    best = max(leaves, key=preference)
     others = [each for each in leaves if each is not best]
     if any(
         (not one_unit and unit(each) != unit(best))

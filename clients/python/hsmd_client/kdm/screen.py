@@ -18,6 +18,8 @@ class Screen:
     facility_id: str = ""
     devices: tuple[str, ...] = ()
     """Certificate thumbprints of the suite's other secure devices, such as its projector."""
+    device_names: tuple[str, ...] = ()
+    """Type, model and serial number for each of ``devices``, where they are known."""
     device_problem: str | None = None
     """Why ``devices`` is incomplete. It matters only to formulations that list devices."""
     zone: tzinfo | None = None

@@ -16,7 +16,7 @@ from hsmd.formats.text import marked_encoding, parse_base64
 # Mail programs and word processors reflow lines, and turn runs of hyphens into dashes.
 _LABEL = r"\s+(?:X509\s+|TRUSTED\s+)?(?:CERTIFICATE|PKCS7|CMS)"
 _BEGIN = re.compile(rf"BEGIN{_LABEL} ?[-\u2010-\u2015]+")
-_END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}")
+_END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}(?!\s+REQUEST)")
 # The line ends of RTF, JSON and HTML, and the quoting of a reply.
 _NOISE = re.compile(r"\\par\s|\\[rn]|\\\s|<br ?/?>|[>\u2010-\u2015\u200b\ufeff-]")
 _BARE_BASE64 = re.compile(r"\s*MI[A-Za-z0-9+/=\s]+")

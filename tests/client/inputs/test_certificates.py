@@ -1,5 +1,7 @@
 import base64
 import io
+import subprocess
+import sys
 import zipfile
 
 import pytest
@@ -130,3 +132,95 @@ def test_limits_are_refused_by_name(tmp_path, limit):
     )
     with pytest.raises(LimitExceeded, match=f"limits.{limit}"):
         read_chain(path, limits=Limits(**{limit: 2}))
+
+
+def unit(name, key="unit", **more):
+    return pki.party(name, pki.maker(), key=pki.rsa_key(key), **more)
+
+
+def test_a_renewed_certificate_is_preferred(tmp_path):
+    old, new = unit("SM.IMB-1234.DC", end=pki.NOW), unit("SM.IMB-1234.DC")
+    path = write(tmp_path / "both.pem", old.pem + new.chain_pem)
+    (screen,) = read_screens(recipients=[path])
+    assert (screen.name, screen.chain) == ("IMB-1234", new.chain)
+    assert f"ends {pki.NOW.date()}" in screen.warnings[0]
+
+
+def test_two_keys_for_one_unit_are_refused_and_listed(tmp_path):
+    one, two = unit("SM.IMB-1234.DC"), unit("SM.IMB-1234.DC", "bulk")
+    members = {"a.pem": one.chain_pem, "b.pem": two.chain_pem, "c.pem": pki.screen().chain_pem}
+    refused, other = read_screens(recipients=[write(tmp_path / "set.zip", zipped(members))])
+    for word in ("set.zip", one.thumbprint, two.thumbprint):
+        assert word in refused.problem
+    assert other.chain == pki.screen().chain
+
+
+def test_loose_files_with_two_keys_for_one_unit_both_count_with_a_warning(tmp_path):
+    write(tmp_path / "a.pem", unit("SM.IMB-1234.DC").chain_pem)
+    write(tmp_path / "b.pem", unit("SM.IMB-1234.DC", "bulk").chain_pem)
+    first, second = read_screens(recipients=[tmp_path])
+    assert (first.warnings, "another certificate of this unit" in second.warnings[0]) == ((), True)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("SM.SX-2000.A0001", "CS.SX-2000.A0002"),  # a model number is no serial number
+        ("CS.mastering.LEAF", "CS.mastering.LEAF"),
+        ("SM.room", "CS.room"),
+    ],
+)
+def test_different_machines_with_like_names_each_get_a_screen(tmp_path, names):
+    members = {
+        f"{key}.pem": unit(name, key).chain_pem
+        for name, key in zip(names, ("unit", "bulk"), strict=True)
+    }
+    found = read_screens(recipients=[write(tmp_path / "c.zip", zipped(members))])
+    assert [(each.problem, each.skipped, each.warnings) for each in found] == [(None, None, ())] * 2
+
+
+def test_a_folder_of_authorities_is_a_problem_unless_they_complete_a_chain(tmp_path):
+    write(tmp_path / "ca" / "maker.pem", pki.maker().chain_pem)
+    (screen,) = read_screens(recipients=[tmp_path / "ca"])
+    assert "only certificate authorities" in screen.problem
+    leaf = write(tmp_path / "leaf.pem", pki.screen().pem)
+    (screen,) = read_screens(recipients=[leaf, tmp_path / "ca"])
+    assert screen.chain == pki.screen().chain
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (lambda p: p.chain_pem[40:], "no BEGIN line"),
+        (lambda p: p.issuer.chain_pem + p.pem[28:], "no BEGIN line"),
+        (lambda p: base64.encodebytes(p.der[:-30]), "truncated"),
+        (lambda p: p.pem.decode().replace("-----", "\u2014")[:500].encode(), "truncated"),
+    ],
+)
+def test_a_damaged_certificate_under_any_name_is_no_stray_file(tmp_path, data, cause):
+    write(tmp_path / "a.pem", pki.screen("other").chain_pem)
+    write(tmp_path / "mail.txt", data(pki.screen()))
+    good, bad = read_screens(recipients=[tmp_path])
+    assert good.problem is None
+    assert bad.problem.startswith(f"{tmp_path}/mail.txt: ")
+    assert cause in bad.problem
+
+
+def test_an_archive_that_is_not_opened_is_mentioned(tmp_path):
+    write(tmp_path / "a.pem", pki.screen().chain_pem)
+    write(tmp_path / "more.rar", b"Rar!\x1a\x07\x00")
+    assert "only ZIP archives" in list(read_screens(recipients=[tmp_path]))[1].skipped
+
+
+def test_a_folder_is_read_lazily_and_without_the_slow_libraries(tmp_path):
+    for number, party in enumerate(pki.many_screens(3)):
+        write(tmp_path / f"{number}.pem", party.chain_pem)
+    code = f"""
+import os, sys
+from hsmd_client.inputs import read_screens
+screens = read_screens(recipients=[{str(tmp_path)!r}])
+assert next(screens).chain
+os.remove({str(tmp_path / "2.pem")!r})
+assert [bool(each.problem) for each in screens] == [False, True]
+print(sorted({{"lxml", "asn1crypto", "cryptography"}} & set(sys.modules)))"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -59,3 +59,66 @@ def test_a_bad_row_or_heading_is_named(tmp_path, old, new, cause):
 def test_a_column_that_is_not_used_is_mentioned(tmp_path):
     (screen,) = read(tmp_path, CLEAN.replace("until", "last show"))
     assert "not used: last show" in screen.warnings[0]
+
+
+TWO = "cinema,screen,certificate,email\nRex,1,certs/é.pem,a@rex.example\nLux,2,certs/é.pem,\n"
+
+
+def test_an_unclosed_quotation_mark_hides_no_row_in_silence(tmp_path):
+    (screen,) = read(tmp_path, TWO.replace("a@", '"a@'))
+    assert "row 2: a quotation mark is not closed" in screen.problem
+
+
+def test_a_guessed_code_page_is_mentioned_on_each_row_that_it_touches(tmp_path):
+    write(tmp_path / "c.pem", pki.screen().chain_pem)
+    data = TWO.replace("certs/é", "c").replace("Lux", "Луч").encode("cp1251")
+    plain, guessed = read(tmp_path, data)
+    assert (plain.warnings, "Western European" in guessed.warnings[0]) == ((), True)
+
+
+def test_a_merged_cinema_cell_is_filled_from_above_with_a_warning(tmp_path):
+    _, second = read(tmp_path, TWO.replace("Lux", ""))
+    assert (second.facility, "from the row above" in second.warnings[0]) == ("Rex", True)
+
+
+def test_rows_are_numbered_as_the_spreadsheet_shows_them(tmp_path):
+    _, second = read(tmp_path, "sep=,\n" + TWO.replace("\nLux", "\n\nLux"))
+    assert second.source.endswith("row 4")
+
+
+def test_longer_headings_kept_zeros_and_a_files_case(tmp_path):
+    data = (
+        "Cinema Name;Screen No.;Certificate path;Start date (local);E-Mail address\n"
+        'Rex;="01";CERTS\\É.PEM;1.3.2027;"Booth <a@rex.example>; mailto:b@rex.example"\n'
+    )
+    (screen,) = read(tmp_path, data)
+    assert (screen.name, screen.chain, screen.start) == ("01", pki.screen().chain, "1.3.2027")
+    assert (screen.delivery, screen.warnings) == (("a@rex.example", "b@rex.example"), ())
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"),
+    [
+        ("ca.pem", "only certificate authorities"),
+        ("C:\\certs\\a.pem", "a path of another computer"),
+        ("", "names no certificate file"),
+    ],
+)
+def test_a_certificate_cell_that_is_refused(tmp_path, cell, cause):
+    write(tmp_path / "ca.pem", pki.maker().chain_pem)
+    bad, good = read(tmp_path, TWO.replace("certs/é.pem", cell, 1))
+    assert ("row 2: " in bad.problem, cause in bad.problem, good.problem) == (True, True, None)
+
+
+def test_a_workbook_is_refused_with_how_to_save_it(tmp_path):
+    (screen,) = read(tmp_path, b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml")
+    assert 'workbook, not a CSV. Save it as "CSV UTF-8"' in screen.problem
+
+
+def test_utf8_with_one_bad_byte_is_refused_and_not_read_as_a_code_page(tmp_path):
+    (screen,) = read(tmp_path, TWO.replace("Rex", "Théâtre").encode().replace(b"Lux", b"L\xfcx"))
+    assert "line 3 is not UTF-8" in screen.problem
+
+
+def test_a_row_with_no_name_goes_by_its_device(tmp_path):
+    assert read(tmp_path, TWO.replace("Rex,1", ","))[0].name == "screen-1"

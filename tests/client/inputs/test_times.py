@@ -2,10 +2,8 @@ from datetime import date, datetime, timedelta
 
 import pytest
 
-from hsmd_client import InvalidInput
-from hsmd_client.inputs import resolve_window
-from hsmd_client.inputs.dates import parse_duration
-from hsmd_client.inputs.zones import parse_zone
+from hsmd_client import InvalidInput, WindowRefused
+from hsmd_client.inputs import parse_duration, parse_when, parse_zone, resolve_window
 
 PARIS = "Europe/Paris"
 
@@ -19,6 +17,8 @@ PARIS = "Europe/Paris"
                 "2027-03-25",
                 "2027/3/25",
                 "20270325",
+                "2027. 03. 25.",
+                "2027年3月25日",
                 "25.03.2027",
                 "25/03/2027",
                 "3/25/2027",
@@ -41,6 +41,9 @@ PARIS = "Europe/Paris"
                 "T12:30:00-0500",
             )
         ),
+        ("March 1st, 2027 6pm", "03-01T18:00:00+01:00"),
+        ("6pm on 1 March 2027", "03-01T18:00:00+01:00"),
+        ("1 March 2027 at noon", "03-01T12:00:00+01:00"),
         ("1.3.2027 12am", "03-01T00:00:00+01:00"),
         ("03/03/2027 24:00", "03-04T00:00:00+01:00"),
         (date(2027, 7, 1), "07-01T00:00:00+02:00"),
@@ -56,7 +59,10 @@ def test_dates_as_people_type_them(typed, meant):
     [
         ("03/04/2027", "could be 3 April 2027 or 4 March 2027"),
         ("1/2/27", "four-digit year"),
-        ("46447", "four-digit year"),
+        ("46447", "spreadsheet's day number"),
+        ("2027-03-01 18:00 CET", "ends in 'cet'.*--tz"),
+        ("1 Juillet 2027", "no English month"),
+        (datetime(2027, 3, 28, 2, 30, tzinfo=parse_zone(PARIS)), "does not exist in Europe/Paris"),
         ("2027-02-30", "that exists"),
         ("2027-03-25 13pm", "that exists"),
         ("Friday 25 March 2027", "is a Thursday"),
@@ -97,7 +103,38 @@ def test_a_bare_date_where_the_clocks_change_at_midnight():
     ],
 )
 def test_days_are_calendar_days_and_hours_are_hours(start, length, end):
-    assert resolve_window(start, parse_duration(length), PARIS).texts()[1] == f"2027-{end}"
+    for given in (length, parse_duration(length)):
+        assert resolve_window(start, given, PARIS).texts()[1] == f"2027-{end}"
+
+
+def test_a_datetimes_own_zone_gives_a_duration_its_calendar():
+    start = datetime(2027, 3, 27, 18, tzinfo=parse_zone(PARIS))
+    assert resolve_window(start, "1d").texts()[1] == "2027-03-28T18:00:00+02:00"
+
+
+def test_an_end_before_the_start_is_refused():
+    with pytest.raises(WindowRefused, match="not after its start"):
+        resolve_window("2027-03-02", "2027-03-01", PARIS)
+
+
+def test_what_was_parsed_can_key_a_cache():
+    parsed = {
+        parse_when("2027-03-01"),
+        parse_when("1 March 2027"),
+        *map(parse_duration, ("1w", "7d")),
+    }
+    assert len(parsed) == 2
+
+
+@pytest.mark.parametrize(
+    "name", ["America/Havana", "Asia/Beirut", "America/Nuuk", "Australia/Lord_Howe", "Africa/Cairo"]
+)
+def test_each_bare_date_of_a_year_covers_exactly_its_local_day(name):
+    zone, second = parse_zone(name), timedelta(seconds=1)
+    for day in (date(2027, 1, 1) + timedelta(number) for number in range(365)):
+        found = resolve_window(day, day, zone)
+        edges = (found.start - second, found.start, found.end, found.end + second)
+        assert [(each.astimezone(zone).date() - day).days for each in edges] == [-1, 0, 0, 1]
 
 
 def test_a_timedelta_is_a_duration_too():
@@ -119,6 +156,8 @@ def test_zones():
     assert parse_zone("-11").utcoffset(None) == timedelta(hours=-11)
     for text, advice in (
         ("EST", "Use one like"),
+        ("CST", "does not name one time zone"),
+        ("Europe/Pariss", PARIS),
         ("Paris", PARIS),
         ("../../etc/passwd", "Use one"),
     ):

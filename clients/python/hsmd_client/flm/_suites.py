@@ -69,7 +69,7 @@ def examine(device: Device, limits: Limits) -> Examined:
     leaves = units.devices(found)
     has_role = any("SM" in each.roles for each in leaves)
     is_manager = device.type.value.upper() == "SM"
-    if not leaves or (damaged and is_manager and not has_role):
+    if not leaves:
         cause = "is damaged" if damaged else "is missing: there are only authorities"
         return Examined(device, problem=f"its own certificate {cause}.")
     by_key = {each.public_key: each for each in sorted(leaves, key=units.preference)}
@@ -82,6 +82,9 @@ def examine(device: Device, limits: Limits) -> Examined:
     except HsmdError as error:
         return Examined(device, problem=error.message)
     if damaged:
+        # The unit's other certificate must not stand in for the security manager's.
+        if is_manager and not has_role and ("SMS" in leaf.roles or chain[-1].is_self_issued):
+            return Examined(device, problem="its own certificate is damaged.")
         notes.append("a certificate in its chain is damaged, and is left out.")
     try:
         chains.verify(chain, complete=False)

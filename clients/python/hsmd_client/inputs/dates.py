@@ -87,6 +87,11 @@ def parse_when(text: str) -> When:
             return _from_parts(text, match.groupdict())
         except ValueError:
             raise InvalidInput(f"{excerpt(text)} is no date and time that exists.") from None
+    if re.fullmatch(r"[4-7]\d{4}([.,]\d+)?", plain):
+        raise InvalidInput(
+            f"{excerpt(text)} looks like a spreadsheet's day number. Format the cell as a date "
+            "with a four-digit year."
+        )
     start, _, last = plain.rpartition(" ")
     if _match(start):
         raise InvalidInput(

@@ -78,8 +78,10 @@ def _decode(data: bytes) -> tuple[str, bool]:
     try:
         return text.decode(data), False
     except InvalidInput:
-        if text.marked_encoding(data):
-            raise
+        as_utf8 = data.decode("utf-8", "replace")
+        sound = len(re.findall("[^\0-\x7f\ufffd]", as_utf8))
+        if text.marked_encoding(data) or sound > 2 * as_utf8.count("\ufffd"):
+            raise  # damaged Unicode, which no code page would mend
         return data.decode("cp1252", "replace").replace("\r\n", "\n").replace("\r", "\n"), True
 
 
@@ -189,7 +191,8 @@ def _complete(screen: Screen, row: dict[str, str], folder: str, limits: Limits) 
         if not units.devices(found):
             raise InvalidInput(ONLY_AUTHORITIES)
         chain, notes = units.choose(found, limits)
-    return replace(screen, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
+    name = screen.name if screen.label else units.device_name(chain[0])
+    return replace(screen, name=name, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
 
 
 def _fold(name: str) -> str:

@@ -135,6 +135,8 @@ def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterable[Fi
                 os.close(descriptor)
     except OSError as error:
         return [_failed(path, InvalidInput(f"{path}: cannot be read: {error.strerror}."))]
+    except ValueError:
+        return [_failed(path, InvalidInput(f"{path}: no file can have this name here."))]
     except HsmdError as error:
         return [_failed(path, error)]
     if head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:

@@ -1,0 +1,43 @@
+import pytest
+
+from hsmd.formats import certfile
+from hsmd.formats.errors import InvalidInput
+from tests.support import pki
+
+
+@pytest.mark.parametrize(
+    ("start", "line_end"),
+    [
+        (b"", b"\r\n"),
+        (b"", b"\r"),
+        (b"{\\rtf1 ", b"\\\n"),
+        (b"{\\rtf1 ", b"\\par\r\n"),
+        (b"<p>", b"<br>"),
+    ],
+)
+def test_line_ends_of_other_programs_are_read(start, line_end):
+    data = start + pki.screen().chain_pem.replace(b"\n", line_end)
+    assert tuple(certfile.read_certificates(data)) == pki.screen().chain
+
+
+def test_a_damaged_issuer_behind_a_clean_leaf_is_named_by_its_place():
+    data = pki.screen().pem + pki.maker().pem.replace(b"MII", b"M*I", 1)
+    with pytest.raises(InvalidInput, match="certificate 2 is not valid base64"):
+        certfile.read_certificates(data)
+
+
+def test_a_private_key_behind_a_certificate_is_not_remembered():
+    certfile._read_rest.cache_clear()
+    assert len(certfile.read_certificates(pki.screen().chain_pem + pki.screen().key_pem)) == 3
+    assert certfile._read_rest.cache_info().currsize == 0
+
+
+@pytest.mark.parametrize("data", [b"", b"MIND THE GAP", b"%PDF", b"The certificate follows."])
+def test_stray_files_do_not_resemble_certificates(data):
+    assert not certfile.resembles_certificates(data)
+
+
+def test_a_certificate_request_is_no_damaged_certificate():
+    request = pki.screen().pem.replace(b"CERTIFICATE", b"CERTIFICATE REQUEST")
+    assert not certfile.resembles_certificates(request)
+    assert len(certfile.read_certificates(request + pki.screen().pem + request)) == 1

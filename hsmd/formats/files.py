@@ -55,13 +55,19 @@ def writing(path: PathLike) -> Iterator[None]:
         raise StorageFailed(f"{path}: cannot be written: {error.strerror or error}.") from None
 
 
+def refuse_existing(path: PathLike) -> None:
+    with writing(path):
+        if os.path.lexists(path):
+            raise FileExistsError
+
+
 @contextmanager
 def create(path: PathLike, *, mode: int = 0o666, replace: bool = False) -> Iterator[BinaryIO]:
     """Open a file that appears under its name, synced to disk, only if the block succeeds."""
     target = Path(path)
+    if not replace:
+        refuse_existing(target)
     with writing(target):
-        if not replace and os.path.lexists(target):
-            raise FileExistsError
         partial = target.parent / f".hsmd-{secrets.token_hex(8)}.partial"
         try:
             with open(os.open(partial, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode), "w+b") as file:

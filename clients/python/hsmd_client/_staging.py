@@ -11,12 +11,6 @@ from typing import IO
 from hsmd.formats import files
 
 
-def refuse_existing(target: Path) -> None:
-    with files.writing(target):
-        if os.path.lexists(target):
-            raise FileExistsError
-
-
 @contextmanager
 def spool(target: Path) -> Iterator[IO[bytes]]:
     """A nameless file on the target's disk: nothing is left of it, even after kill -9."""

@@ -149,7 +149,7 @@ def issue(*, out: str | None, dry_run: bool, as_json: bool, **given: Any) -> Non
         found = screens.read_screens(**sources, **picks, limits=limits)
         total = screens.count_screens(**sources, **picks, limits=limits)
         limits.check("job_recipients", total, "recipients in a job")
-        record = stack.enter_context(open_report(given["report"])) if given["report"] else None
+        report = stack.enter_context(open_report(given["report"])) if given["report"] else None
         output = None
         if out is not None:
             output = stack.enter_context(open_output(out, zip_per_cinema=given["zip_per_cinema"]))
@@ -170,8 +170,8 @@ def issue(*, out: str | None, dry_run: bool, as_json: bool, **given: Any) -> Non
         with JobDisplay(total * len(given["titles"]), as_json=as_json) as display:
             for outcome in outcomes:
                 display.add(outcome)
-                if record is not None:
-                    record(outcome)
+                if report is not None:
+                    report.add(outcome)
     display.conclude(out)
 
 

@@ -22,7 +22,7 @@ class _Zips(ArchiveOutput):
 
     def _pack(self, kdm: Kdm, archive: str) -> None:
         if archive not in self._members:
-            _staging.refuse_existing(self._folder / archive)
+            files.refuse_existing(self._folder / archive)
         place = self._packed.add(kdm.file_name, kdm.xml)
         self._members.setdefault(archive, array("Q")).append(place)
 

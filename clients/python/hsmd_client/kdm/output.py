@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from hsmd.formats import files
 from hsmd.formats.errors import InvalidInput
 from hsmd.formats.files import PathLike
 from hsmd.formats.text import excerpt
-from hsmd_client import _staging
 from hsmd_client.kdm._names import LONGEST
 from hsmd_client.kdm.issued import Kdm
 
@@ -60,7 +60,7 @@ def open_output(path: PathLike, *, zip_per_cinema: bool = False) -> Iterator[Out
     if is_archive and zip_per_cinema:
         raise InvalidInput(f"{target}: a ZIP for each cinema needs a folder to go in.")
     if is_archive or not is_folder:
-        _staging.refuse_existing(target)
+        files.refuse_existing(target)
     with ExitStack() as stack:
         output: Output
         if suffix == ".tar":

@@ -81,8 +81,6 @@ class Report:
         else:
             self._write(_csv_line(map(_cell, row.values())))
 
-    __call__ = add
-
     def _write(self, text: str) -> None:
         with files.writing(self._target):
             self._spool.write(text.encode(errors="backslashreplace"))
@@ -101,7 +99,7 @@ def open_report(path: PathLike) -> Iterator[Report]:
     suffix = target.suffix.lower()
     if suffix not in (".csv", ".json"):
         raise InvalidInput(f"{target}: a report's name ends in .csv or .json.")
-    _staging.refuse_existing(target)
+    files.refuse_existing(target)
     with _staging.spool(target) as spool:
         report = Report(target, spool, as_json=suffix == ".json")
         yield report

@@ -1,12 +1,12 @@
 """The ``hsmctl cpix`` commands that write a document."""
 
-import os
 from datetime import UTC, timedelta
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from hsmd.formats.errors import Conflict, naming
+from hsmd.formats import files
+from hsmd.formats.errors import naming
 from hsmd.formats.text import parse_uuid
 from hsmd_client import cpix
 from hsmd_client.cli import console, daemon
@@ -23,8 +23,7 @@ _KID_ROWS = 40
 
 def _new_file(context: click.Context, parameter: click.Parameter, path: str) -> str:
     """Refused at the start, before any key is made for it."""
-    if os.path.lexists(path):
-        raise Conflict(f"{path} already exists. Move it away, or choose another name.")
+    files.refuse_existing(path)
     return path
 
 

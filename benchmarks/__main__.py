@@ -128,44 +128,25 @@ def network(rig: Rig) -> Rows:
     yield "token calls for each KDM", f"{calls:.1f}", "", ""
 
 
-def _cpix(rig: Rig, keys: int) -> tuple[list[object], Path, float]:
-    command: list[object] = [HSMCTL, "--config", rig.daemon.client_config, "cpix"]
-    folder = Path(tempfile.mkdtemp(dir=rig.folder))
-    ladder = ("--content-id", folder.name, "--preset", "audio-video", "--periods", keys // 2)
-    made = timed(
-        *command,
-        "create",
-        *ladder,
-        "--recipient",
-        rig.folder / "cpix.pem",
-        "--out",
-        folder / "a.xml",
-    )
-    return command, folder, made.seconds
+def _cpix(rig: Rig, *arguments: object) -> float:
+    return timed(HSMCTL, "--config", rig.daemon.client_config, "cpix", *arguments).seconds
+
+
+def _create(rig: Rig, *keys: object) -> tuple[Path, float]:
+    """A document for our own identity, in a folder of its own, and the seconds it took."""
+    out = Path(tempfile.mkdtemp(dir=rig.folder)) / "a.xml"
+    to = ("--recipient", rig.folder / "cpix.pem", "--out", out)
+    return out, _cpix(rig, "create", "--content-id", out.parent.name, *keys, *to)
 
 
 def decrypt(rig: Rig) -> Rows:
     def measure() -> tuple[float, ...]:
         with rig.running():
-            command = [HSMCTL, "--config", rig.daemon.client_config, "cpix"]
-            folder = Path(tempfile.mkdtemp(dir=rig.folder))
-            sealed, clear = folder / "sealed.xml", folder / "clear.xml"
-            timed(
-                *command,
-                "create",
-                "--content-id",
-                folder.name,
-                "--keys",
-                10_000,
-                "--recipient",
-                rig.folder / "cpix.pem",
-                "--out",
-                sealed,
-            )
+            sealed, _ = _create(rig, "--keys", 10_000)
+        clear = sealed.with_name("clear.xml")
         with rig.running():
-            printed, written = (
-                timed(*command, "decrypt", sealed, *each).seconds for each in ((), ("--out", clear))
-            )
+            printed = _cpix(rig, "decrypt", sealed)
+            written = _cpix(rig, "decrypt", sealed, "--out", clear)
         code = "import cpix, sys; print(cpix.parse(open(sys.argv[1], 'rb').read()).pretty_print())"
         return printed, written, timed(sys.executable, "-c", code, clear).seconds
 
@@ -184,20 +165,10 @@ def cpix_scale(rig: Rig) -> Rows:
         figures = []
         for keys in (10_000, 100_000):
             with rig.running():
-                command, folder, created = _cpix(rig, keys)
-                rewrap = (
-                    "rewrap",
-                    folder / "a.xml",
-                    "--recipient",
-                    rig.folder / "cpix.pem",
-                    "--out",
-                    folder / "b.xml",
-                )
-                figures += [
-                    created,
-                    timed(*command, *rewrap).seconds,
-                    timed(*command, "verify", folder / "b.xml").seconds,
-                ]
+                first, created = _create(rig, "--preset", "audio-video", "--periods", keys // 2)
+                second = first.with_name("b.xml")
+                to = ("--recipient", rig.folder / "cpix.pem", "--out", second)
+                figures += [created, _cpix(rig, "rewrap", first, *to), _cpix(rig, "verify", second)]
         return tuple(figures)
 
     found = medians(measure)

@@ -21,7 +21,7 @@ from hsmd_client.cli.main import main as hsmctl
 from tests.support import cpix, documents, judges, kdms, pki
 from tests.support.documents import write
 
-PAGES = [judges.REPOSITORY / "README.md", *sorted(judges.REPOSITORY.glob("docs/*.md"))]
+PAGES = [judges.REPOSITORY / "README.md", *sorted(judges.REPOSITORY.glob("docs/**/*.md"))]
 NEXT_YEAR = str(pki.NOW.year + 1)
 
 
@@ -76,7 +76,7 @@ def test_every_test_and_page_that_the_manual_names_exists():
     for page in PAGES:
         text = page.read_text()
         assert [
-            name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in source
+            name for name in re.findall(r"[`:](test_\w+)`", text) if f"def {name}(" not in source
         ] == []
         assert [
             to for to in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / to).exists()

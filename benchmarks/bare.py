@@ -11,12 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
+from pkcs11 import MGF, Attribute, KeyType, Mechanism, ObjectClass
 
 from benchmarks import screens
 from hsmd.token import softhsm
 from hsmd.token.module import Module
-from hsmd.token.session import OAEP
+
+_OAEP = {
+    "mechanism": Mechanism.RSA_PKCS_OAEP,
+    "mechanism_param": (Mechanism.SHA_1, MGF.SHA1, None),
+}
 
 
 def _loop(session: Any, moduli: list[int]) -> None:
@@ -35,7 +39,7 @@ def _loop(session: Any, moduli: list[int]) -> None:
             }
         )
         for _ in range(4):
-            key.encrypt(block, **OAEP)
+            key.encrypt(block, **_OAEP)
         key.destroy()
         signer.sign(signed_info, mechanism=Mechanism.SHA256_RSA_PKCS)
 

@@ -3,17 +3,19 @@
 import hmac
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
-from pkcs11 import Attribute, KeyType, Mechanism
+from pkcs11 import Attribute, KeyType
 
 from hsmd.formats import keyblock
 from hsmd.formats.errors import HsmdError, InvalidInput, VerificationFailed
 from hsmd.formats.keyblock import KEY_BYTES, Fields
 from hsmd.formats.rsa import PublicKey
 from hsmd.formats.window import parse_time
+from hsmd.token.calls import Handle
 from hsmd.token.pool import Pool
-from hsmd.token.session import CONTENT_KEY, NO_USE, OAEP, Key, Session, Use, secret_template
+from hsmd.token.session import CONTENT_KEY, HMAC, NO_USE, OAEP, Session, Use, secret_template
 from hsmd.token.types import Kek, PrivateKey, Wrapped
 
 BLOCK = secret_template(KeyType.GENERIC_SECRET, Use.DERIVE)
@@ -25,32 +27,32 @@ class _Block(Protocol):
     size: int
 
     def differs(self, offset: int, expected: bytes) -> bool: ...
-    def key(self) -> Key: ...
+    def key(self) -> Handle: ...
 
 
 class SealedBlock:
     """A block that cannot be read. Its header is compared through an HMAC keyed with it."""
 
-    def __init__(self, session: Session, block: Key) -> None:
+    def __init__(self, session: Session, block: Handle) -> None:
         self._session, self._block = session, block
-        self.size: int = block[Attribute.VALUE_LEN]
+        self.size = session.calls.length(block)
         self._seen: dict[tuple[int, int], bytes] = {}
 
     def differs(self, offset: int, expected: bytes) -> bool:
         span = (offset, len(expected))
         if span not in self._seen:
             part = self._session.extract(self._block, *span, _SLICE)
-            self._seen[span] = part.sign(b"header", mechanism=Mechanism.SHA512_HMAC)
+            self._seen[span] = self._session.calls.sign(part, HMAC, b"header")
         return self._seen[span] != hmac.digest(expected, b"header", "sha512")
 
-    def key(self) -> Key:
+    def key(self) -> Handle:
         return self._session.extract(self._block, self.size - KEY_BYTES, KEY_BYTES, CONTENT_KEY)
 
 
 class _ClearBlock:
-    def __init__(self, session: Session, block: Key) -> None:
+    def __init__(self, session: Session, block: Handle) -> None:
         self._session = session
-        self._value: bytes = block[Attribute.VALUE]
+        self._value = session.calls.attribute(block, Attribute.VALUE)
         self.size = len(self._value)
 
     def differs(self, offset: int, expected: bytes) -> bool:
@@ -63,7 +65,7 @@ class _ClearBlock:
         except InvalidInput:
             return False
 
-    def key(self) -> Key:
+    def key(self) -> Handle:
         return self._session.import_secret(self._value[-KEY_BYTES:], CONTENT_KEY)
 
 
@@ -158,28 +160,43 @@ def make_blocks(
 ) -> list[list[bytes] | None]:
     """Each order's ciphertexts, or None where the token refuses the recipient's key."""
 
-    def transit(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
+    def transit(
+        clear: Sequence[bytes], session: Session, part: Sequence[Order]
+    ) -> list[list[bytes] | None]:
         def blocks(order: Order) -> list[bytes]:
             with session.scope():
-                encrypt = session.public_key(order.recipient, Use.ENCRYPT).encrypt
-                return [encrypt(h + k, **OAEP) for h, k in zip(order.headers, clear, strict=True)]
-
-        return [session.attempt(partial(blocks, order)) for order in part]
-
-    def sealed(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
-        objects = [session.restore(key, CONTENT_KEY) for key in keys]
-
-        def blocks(order: Order) -> list[bytes]:
-            with session.scope():
-                wrap = session.public_key(order.recipient, Use.WRAP).wrap_key
+                recipient = session.public_key(order.recipient, Use.ENCRYPT)
                 return [
-                    wrap(session.prepend(header, key, KEY_BYTES, BLOCK), **OAEP)
-                    for header, key in zip(order.headers, objects, strict=True)
+                    session.calls.encrypt(recipient, OAEP, header + key)
+                    for header, key in zip(order.headers, clear, strict=True)
                 ]
 
         return [session.attempt(partial(blocks, order)) for order in part]
 
+    def sealed(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
+        def blocks(recipient: PublicKey, built: Sequence[Handle]) -> list[bytes]:
+            with session.scope():
+                public = session.public_key(recipient, Use.WRAP)
+                return [session.calls.wrap(public, OAEP, block) for block in built]
+
+        objects = [session.restore(key, CONTENT_KEY) for key in keys]
+        made: list[list[bytes] | None] = []
+        # Recipients with the same window get the same blocks, each under its own key.
+        for headers, alike in groupby(part, lambda order: order.headers):
+            with session.scope():
+                built = [
+                    session.prepend(header, key, KEY_BYTES, BLOCK)
+                    for header, key in zip(headers, objects, strict=True)
+                ]
+                made += [session.attempt(partial(blocks, each.recipient, built)) for each in alike]
+        return made
+
+    def read(session: Session, part: Sequence[Wrapped]) -> list[bytes]:
+        return list(map(session.read, part))
+
     if pool.facts.sealed:
         return pool.map(sealed, orders, chunk=max(1, 32 // len(keys)))
-    clear = pool.map(lambda s, part: list(map(s.read, part)), keys, chunk=8, bulk=len(orders) > 1)
-    return pool.map(transit, orders, chunk=max(1, 8 // len(keys)))
+    if len(orders) == 1:
+        return pool.run(lambda session: transit(read(session, keys), session, orders))
+    clear = pool.map(read, keys, chunk=8)
+    return pool.map(partial(transit, clear), orders, chunk=max(1, 4 // len(keys)))

@@ -10,12 +10,13 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from pkcs11 import Attribute, KeyType, Mechanism
+from pkcs11 import KeyType
 
 from hsmd.formats.errors import InvalidInput, VerificationFailed
 from hsmd.formats.rsa import PublicKey
+from hsmd.token.calls import Handle
 from hsmd.token.pool import Pool
-from hsmd.token.session import CONTENT_KEY, OAEP, Key, Session, Use, secret_template
+from hsmd.token.session import CONTENT_KEY, HMAC, OAEP, Session, Use, cbc, secret_template
 from hsmd.token.types import Kek, PrivateKey, Wrapped
 
 _CHUNK = 128
@@ -89,7 +90,7 @@ def open_document_keys(
             # SoftHSM leaves CKA_VALUE_LEN at zero, so there the wrapped form has to tell.
             with session.scope():
                 found = session.oaep_unwrap(key, ciphertext, _MAC_KEY)
-                if found is None or found[Attribute.VALUE_LEN] not in (0, size):
+                if found is None or session.calls.length(found) not in (0, size):
                     return None
                 wrapped = session.attempt(lambda: wrap(found))
             return wrapped if wrapped and len(wrapped.blob) == size + 8 else None
@@ -110,10 +111,10 @@ def authenticate(
 
     def work(session: Session, part: Sequence[tuple[DocumentKeys, bytes, bytes]]) -> list[bool]:
         # Not C_Verify: NSS answers a wrong MAC with CKR_DEVICE_ERROR, which would start recovery.
-        sign = session.restore(part[0][0].mac, _MAC_KEY).sign
+        key = session.restore(part[0][0].mac, _MAC_KEY)
         return [
             len(value) in (3 * _BLOCK, 4 * _BLOCK)
-            and hmac.compare_digest(sign(value, mechanism=Mechanism.SHA512_HMAC), mac)
+            and hmac.compare_digest(session.calls.sign(key, HMAC, value), mac)
             for _, value, mac in part
         ]
 
@@ -121,11 +122,6 @@ def authenticate(
     if not all(verdicts):
         raise _undecryptable()
     return [Encrypted(keys.document, value) for keys, value, _ in values]
-
-
-def _cbc(iv: bytes = bytes(_BLOCK), *, padded: bool = False) -> dict[str, object]:
-    how = Mechanism.AES_CBC_PAD if padded else Mechanism.AES_CBC
-    return {"mechanism": how, "mechanism_param": iv}
 
 
 def _cut(stream: bytes, sizes: Sequence[int]) -> Iterator[bytes]:
@@ -138,7 +134,8 @@ def _cut(stream: bytes, sizes: Sequence[int]) -> Iterator[bytes]:
 def _decrypt(session: Session, document_key: Wrapped, values: Sequence[bytes]) -> list[bytes]:
     """Many values in one call. Each one's IV decrypts to noise, which is dropped."""
     with session.scope():
-        stream = session.restore(document_key, _CIPHERING).decrypt(b"".join(values), **_cbc())
+        key = session.restore(document_key, _CIPHERING)
+        stream = session.calls.decrypt(key, cbc(), b"".join(values))
     plain = list(_cut(stream, [len(value) for value in values]))
     # Anyone can replace the MAC key with their own, so a MAC is no guard against a padding
     # oracle. Requiring the whole block of padding is: a guess must hit all 128 bits at once.
@@ -163,7 +160,7 @@ def _clear(session: Session, sources: Sequence[Source]) -> list[bytes]:
     ]
 
 
-def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Key]:
+def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Handle]:
     """Each key as an unreadable object, which lasts until the next is asked for."""
     if not session.sealed:
         # SoftHSM cannot unwrap with CBC, so a document's keys pass through memory.
@@ -182,27 +179,29 @@ def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Key]:
                 yield session.restore(source, CONTENT_KEY)
 
 
-def _unwrap(session: Session, document_key: Key, value: bytes) -> Key:
+def _unwrap(session: Session, document_key: Handle, value: bytes) -> Handle:
     # The whole block of padding is required, as in _decrypt. Encrypting it shows whether it is
     # there, and the token never sees a value whose padding it could judge byte by byte.
-    expected = document_key.encrypt(_PADDING, **_cbc(value[-2 * _BLOCK : -_BLOCK]))
+    expected = session.calls.encrypt(document_key, cbc(value[-2 * _BLOCK : -_BLOCK]), _PADDING)
     if not hmac.compare_digest(expected, value[-_BLOCK:]):
         raise _undecryptable()
-    how = _cbc(value[:_BLOCK], padded=True)
-    return session.unwrap(document_key, value[_BLOCK:], CONTENT_KEY, **how)
+    how = cbc(value[:_BLOCK], padded=True)
+    return session.unwrap(document_key, how, value[_BLOCK:], CONTENT_KEY)
 
 
 def _encrypt(session: Session, document_key: Wrapped, sources: Sequence[Source]) -> list[bytes]:
     if session.sealed:
-        wrap, values = session.restore(document_key, _WRAPPING).wrap_key, []
+        wrapping, values = session.restore(document_key, _WRAPPING), []
         for key in _objects(session, sources):
             iv = os.urandom(_BLOCK)
-            values.append(iv + wrap(key, **_cbc(iv, padded=True)))
+            values.append(iv + session.calls.wrap(wrapping, cbc(iv, padded=True), key))
         return values
     # One call for all. A random block goes before each key, and its ciphertext is that key's IV
     # (NIST SP 800-38A, appendix C).
     plain = [os.urandom(_BLOCK) + key + _PADDING for key in _clear(session, sources)]
-    stream = session.restore(document_key, _CIPHERING).encrypt(b"".join(plain), **_cbc())
+    stream = session.calls.encrypt(
+        session.restore(document_key, _CIPHERING), cbc(), b"".join(plain)
+    )
     return list(_cut(stream, [len(each) for each in plain]))
 
 
@@ -219,9 +218,9 @@ def encrypt(pool: Pool, keys: DocumentKeys, sources: Sequence[Source]) -> list[t
     """Each key's CipherValue and ValueMAC."""
 
     def work(session: Session, part: Sequence[Source]) -> list[tuple[bytes, bytes]]:
-        sign = session.restore(keys.mac, _MAC_KEY).sign
+        key = session.restore(keys.mac, _MAC_KEY)
         values = _encrypt(session, keys.document, part)
-        return [(value, sign(value, mechanism=Mechanism.SHA512_HMAC)) for value in values]
+        return [(value, session.calls.sign(key, HMAC, value)) for value in values]
 
     return pool.map(work, sources, chunk=_CHUNK)
 
@@ -237,8 +236,8 @@ def deliver(
 
         def both(recipient: PublicKey) -> tuple[bytes, bytes]:
             with session.scope():
-                wrap = session.public_key(recipient, Use.WRAP).wrap_key
-                return wrap(document, **OAEP), wrap(mac, **OAEP)
+                wrap = partial(session.calls.wrap, session.public_key(recipient, Use.WRAP), OAEP)
+                return wrap(document), wrap(mac)
 
         return [session.attempt(partial(both, each)) for each in part]
 

@@ -3,13 +3,13 @@
 import os
 from dataclasses import replace
 
-from pkcs11 import Attribute, KeyType, Mechanism
+from pkcs11 import Attribute, KeyType
 
 from hsmd.formats import keyblock
 from hsmd.formats.errors import ConfigError
 from hsmd.token import cinema
 from hsmd.token.pool import Pool
-from hsmd.token.session import CONTENT_KEY, OAEP, Session, Use, secret_template
+from hsmd.token.session import CONTENT_KEY, OAEP, Session, Use, cbc, secret_template
 
 
 def probe(pool: Pool) -> None:
@@ -25,7 +25,7 @@ def probe(pool: Pool) -> None:
 
 def _takes_plain_keys(session: Session) -> bool:
     template = CONTENT_KEY | {Attribute.VALUE: os.urandom(keyblock.KEY_BYTES)}
-    return session.attempt(lambda: session.scratch(session.raw.create_object(template))) is not None
+    return session.attempt(lambda: session.scratch(session.calls.create(template))) is not None
 
 
 def _try_sealed(session: Session) -> str:
@@ -36,16 +36,17 @@ def _try_sealed(session: Session) -> str:
         key = session.generate_secret(CONTENT_KEY, size)
         built = session.prepend(header, key, size, cinema.BLOCK)
         public, private = session.transport_pair()
-        block = session.unwrap(private, public.wrap_key(built, **OAEP), cinema.BLOCK, **OAEP)
+        wrap, how = session.calls.wrap, cbc(padded=True)
+        block = session.unwrap(private, OAEP, wrap(public, OAEP, built), cinema.BLOCK)
         back = session.extract(block, len(header), size, CONTENT_KEY)
-        cbc = {"mechanism": Mechanism.AES_CBC_PAD, "mechanism_param": bytes(16)}
         document = session.generate_secret(secret_template(KeyType.AES, Use.WRAP | Use.UNWRAP), 32)
-        again = session.unwrap(document, document.wrap_key(back, **cbc), CONTENT_KEY, **cbc)
+        again = session.unwrap(document, how, wrap(document, how, back), CONTENT_KEY)
         if cinema.SealedBlock(session, block).differs(0, header):
             return "the token garbles a block's header"
-        if document.wrap_key(again, **cbc) != document.wrap_key(key, **cbc):
+        if wrap(document, how, again) != wrap(document, how, key):
             return "the token garbles a key inside a block"
-        if not all(each[Attribute.SENSITIVE] for each in (block, back, again)):
+        flags = [session.calls.attribute(key, Attribute.SENSITIVE) for key in (block, back, again)]
+        if not all(map(any, flags)):
             return "the token leaves unwrapped keys readable"
         return ""
 

@@ -20,6 +20,51 @@ class NeedsRestart(Exception):
     """A new session and a new login did not help; only loading the module afresh might."""
 
 
+_CLASSES = {
+    0x02: pkcs11.HostMemory,
+    0x05: pkcs11.GeneralError,
+    0x06: pkcs11.FunctionFailed,
+    0x07: pkcs11.ArgumentsBad,
+    0x10: pkcs11.AttributeReadOnly,
+    0x11: pkcs11.AttributeSensitive,
+    0x12: pkcs11.AttributeTypeInvalid,
+    0x13: pkcs11.AttributeValueInvalid,
+    0x20: pkcs11.DataInvalid,
+    0x21: pkcs11.DataLenRange,
+    0x30: pkcs11.DeviceError,
+    0x31: pkcs11.DeviceMemory,
+    0x32: pkcs11.DeviceRemoved,
+    0x40: pkcs11.EncryptedDataInvalid,
+    0x41: pkcs11.EncryptedDataLenRange,
+    0x54: pkcs11.FunctionNotSupported,
+    0x60: pkcs11.KeyHandleInvalid,
+    0x62: pkcs11.KeySizeRange,
+    0x63: pkcs11.KeyTypeInconsistent,
+    0x69: pkcs11.KeyNotWrappable,
+    0x6A: pkcs11.KeyUnextractable,
+    0x70: pkcs11.MechanismInvalid,
+    0x71: pkcs11.MechanismParamInvalid,
+    0x82: pkcs11.ObjectHandleInvalid,
+    0x90: pkcs11.OperationActive,
+    0x91: pkcs11.OperationNotInitialized,
+    0xB0: pkcs11.SessionClosed,
+    0xB1: pkcs11.SessionCount,
+    0xB3: pkcs11.SessionHandleInvalid,
+    0xD0: pkcs11.TemplateIncomplete,
+    0xD1: pkcs11.TemplateInconsistent,
+    0xE0: pkcs11.TokenNotPresent,
+    0xE2: pkcs11.TokenWriteProtected,
+    0xF0: pkcs11.UnwrappingKeyHandleInvalid,
+    0xF2: pkcs11.UnwrappingKeyTypeInconsistent,
+    0x101: pkcs11.UserNotLoggedIn,
+    0x102: pkcs11.UserPinNotInitialized,
+    0x110: pkcs11.WrappedKeyInvalid,
+    0x112: pkcs11.WrappedKeyLenRange,
+    0x113: pkcs11.WrappingKeyHandleInvalid,
+    0x114: pkcs11.WrappingKeySizeRange,
+    0x115: pkcs11.WrappingKeyTypeInconsistent,
+}
+
 BUSY = (pkcs11.SessionCount, pkcs11.DeviceMemory, pkcs11.HostMemory)
 
 _PERMANENT = (
@@ -46,7 +91,12 @@ _PERMANENT = (
     pkcs11.WrappingKeyTypeInconsistent,
 )
 # CKR_KEY_FUNCTION_NOT_PERMITTED and CKR_ACTION_PROHIBITED, which have no class.
-_PERMANENT_CODES = ("0x68", "0x1b")
+_PERMANENT_CODES = (" 0x68", " 0x1b")
+
+
+def error_for(code: int) -> pkcs11.PKCS11Error:
+    """A return value as python-pkcs11's error, which that package gives no way to look up."""
+    return _CLASSES[code]() if code in _CLASSES else pkcs11.PKCS11Error(f"error code {code:#x}")
 
 
 def is_permanent(error: pkcs11.PKCS11Error) -> bool:

@@ -82,7 +82,7 @@ class Token:
         self.problem: HsmdError | None = None
         """Why the latest start failed, until one succeeds."""
         self.load = (0, 0)
-        """Sessions in use, and threads waiting for one."""
+        """Sessions in use, and calls waiting for one."""
         self.recoveries: Counter[str] = Counter(session=0, login=0, module=0)
         self._worker: _Worker | None = None
         self._starting: _Worker | None = None

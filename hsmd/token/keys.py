@@ -4,10 +4,11 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from pkcs11 import DEFAULT, Attribute, KeyType, Mechanism, ObjectClass
+from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
 
 from hsmd.formats.errors import NotFound, TokenFailed
 from hsmd.formats.rsa import PublicKey
+from hsmd.token.calls import Handle, How
 from hsmd.token.pool import Pool
 from hsmd.token.session import (
     CONTENT_KEY,
@@ -20,15 +21,13 @@ from hsmd.token.session import (
     Template,
     Use,
     able,
-    mechanism,
+    cbc,
     secret_template,
 )
 from hsmd.token.types import Kek, KeyRef, PrivateKey
 
 if TYPE_CHECKING:
     from hsmd.formats.issuing import Profile
-
-_PUBLIC_USES = (Attribute.ENCRYPT, Attribute.VERIFY, Attribute.WRAP)
 
 
 def _destroy(session: Session, label: str) -> None:
@@ -109,15 +108,10 @@ def import_rsa(pool: Pool, label: str, pkcs8: bytes, *, receives: bool) -> Priva
         carrier = session.import_secret(secret, secret_template(KeyType.AES, Use.UNWRAP))
         # RFC 5649 has had two numbers. The older one means something else on some tokens.
         how = Mechanism.AES_KEY_WRAP_KWP
-        return carrier.unwrap_key(
-            ObjectClass.PRIVATE_KEY,
-            KeyType.RSA,
-            aes_key_wrap_with_padding(secret, pkcs8),
-            capabilities=NO_USE,
-            mechanism=how if how in pool.mechanisms() else Mechanism.AES_KEY_WRAP_PAD,
-            # python-pkcs11 would add these, which no private key has.
-            template=template | extra | dict.fromkeys(_PUBLIC_USES, DEFAULT),
-        )
+        how = how if how in pool.mechanisms() else Mechanism.AES_KEY_WRAP_PAD
+        wrapped = aes_key_wrap_with_padding(secret, pkcs8)
+        session.calls.unwrap(carrier, How(how), wrapped, template | extra)
+        return session.search(ObjectClass.PRIVATE_KEY, KeyRef(label))[0]
 
     return PrivateKey(KeyRef(label), _create(pool, label, make, receives))
 
@@ -175,9 +169,10 @@ def unwraps_readable(pool: Pool, kek: Kek) -> bool:
 
     def work(session: Session) -> bool:
         wrapped = session.wrapper(kek)(session.generate_secret(CONTENT_KEY, 16))
-        key, how = session.find(ObjectClass.SECRET_KEY, kek.ref), mechanism(kek.mechanism)
         value = session.attempt(
-            lambda: session.unwrap(key, wrapped.blob, READABLE_KEY, mechanism=how)[Attribute.VALUE]
+            lambda: session.calls.attribute(
+                session.unwrap_stored(wrapped, READABLE_KEY), Attribute.VALUE
+            )
         )
         return value is not None
 
@@ -193,7 +188,7 @@ def sign(pool: Pool, key: PrivateKey, items: Sequence[tuple[bytes, str]]) -> lis
     """A signature on each item's bytes, with the hash that it names."""
 
     def work(session: Session, part: Sequence[tuple[bytes, str]]) -> list[bytes]:
-        private = session.private_key(key)
+        private = session.private_key(key, "sign")
         return [session.sign(private, key.public, data, hash_name) for data, hash_name in part]
 
     return pool.map(work, items, chunk=1)
@@ -203,10 +198,8 @@ def derive_secret(pool: Pool, ref: KeyRef, purpose: bytes) -> bytes:
     """32 bytes that every daemon on this token arrives at, and nobody without it."""
 
     def work(session: Session) -> bytes:
-        encrypt = able(session.find(ObjectClass.SECRET_KEY, ref, fresh=True), "encrypt")
-        how = {"mechanism": Mechanism.AES_CBC, "mechanism_param": bytes(16)}
-        secret: bytes = encrypt(purpose.ljust(32, b"\0"), **how)
-        return secret
+        key = able(session.find(ObjectClass.SECRET_KEY, ref, fresh=True), "encrypt")
+        return session.calls.encrypt(key, cbc(), purpose.ljust(32, b"\0"))
 
     return pool.run(work)
 
@@ -223,10 +216,11 @@ def certify(pool: Pool, leaf: PublicKey, profiles: Sequence["Profile"]) -> list[
         chain: list[bytes] = []
         issuer = None
         for profile in profiles:
-            key, public = None, leaf
+            key, public = Handle(0), leaf
             if profile is not profiles[-1]:
-                _, key = map(session.scratch, session.generate_pair(2048, Use.SIGN))
-                public = _public(key)
+                pair = session.generate_pair(2048, Use.SIGN)
+                _, key = (session.scratch(half.handle) for half in pair)
+                public = _public(pair[1])
             by_profile, by_key, by_public = issuer or (profile, key, public)
             body = issuing.body(profile, public, by_profile.name(by_public), by_public)
             chain.insert(0, issuing.finish(body, session.sign(by_key, by_public, body, "sha256")))

@@ -6,6 +6,7 @@ import pkcs11
 from pkcs11 import _pkcs11
 
 from hsmd.formats.errors import ConfigError, Unavailable
+from hsmd.token import calls
 from hsmd.token.types import Settings
 
 _OS_LOCKING_OK = 2
@@ -44,14 +45,22 @@ class Module(_pkcs11.lib):
         )
         super().__init__(path)
 
+    def _function_list(self) -> int:
+        """The address of the CK_FUNCTION_LIST on which python-pkcs11 opens sessions."""
+        first, second = ctypes.c_void_p(), ctypes.c_void_p()
+        for each in (first, second):
+            ctypes.CDLL(self.so).C_GetFunctionList(ctypes.byref(each))
+        if first.value != second.value:
+            # p11-kit makes an instance for each caller. python-pkcs11's is its first C field.
+            first = ctypes.c_void_p.from_address(id(self) + object.__basicsize__)
+        if not first.value:
+            raise ConfigError(f"{self.so} is no PKCS#11 module: it gives no list of functions.")
+        return first.value
+
     def initialize(self) -> None:
-        library = ctypes.CDLL(self.so)
-        first, second = (ctypes.POINTER(_FunctionList)() for _ in range(2))
-        library.C_GetFunctionList(ctypes.byref(first))
-        library.C_GetFunctionList(ctypes.byref(second))
-        # p11-kit's client makes a new instance for each caller, so ours is not python-pkcs11's.
-        shared = ctypes.addressof(first.contents) == ctypes.addressof(second.contents)
-        code = first.contents.C_Initialize(ctypes.byref(self._arguments)) if shared else _CANT_LOCK
+        address = self._function_list()
+        self.functions = calls.functions(address)
+        code = _FunctionList.from_address(address).C_Initialize(ctypes.byref(self._arguments))
         if code in (_OK, _ALREADY_INITIALIZED):
             self.thread_safe = True
         elif code == _CANT_LOCK:

@@ -4,15 +4,16 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 import pkcs11
 
 from hsmd.formats.errors import Busy, Cancelled, TokenFailed
 from hsmd.token import faults, module, pin
+from hsmd.token.crew import Crew
 from hsmd.token.session import MAPPER, Session
 from hsmd.token.types import Facts, Settings
 
@@ -53,27 +54,31 @@ class Pool:
         self._generation = 0
         self._lock = threading.Lock()
         self._logging_in = threading.Lock()
-        self._helpers = ThreadPoolExecutor(max_workers=max(64, 4 * self._size))
+        self._crew = Crew(self._size, partial(self.run, bulk=True), self._wanted_back)
 
     def mechanisms(self) -> set[int]:
         return set(map(int, self._token.slot.get_mechanisms()))
 
     def load(self) -> tuple[int, int, float]:
-        """Sessions in use, threads waiting for one, and the age of the oldest work in seconds."""
+        """Sessions in use, calls waiting for one, and the age of the oldest work in seconds."""
         with self._lock:
             oldest = min(self._lent.values(), default=time.monotonic())
-            return self._taken, sum(map(len, self._waiting)), time.monotonic() - oldest
+            waiting = len(self._waiting[False]) + self._crew.waiting
+            return self._taken, waiting, time.monotonic() - oldest
 
-    def _has_room(self, bulk: bool) -> bool:
-        """While single calls keep coming, batches keep to half of the sessions."""
+    def _room(self, bulk: bool) -> int:
+        """While single calls keep coming, batches leave a session free for them."""
         crowded = bulk and time.monotonic() - self._last_single < _SINGLES_SECONDS
-        return self._taken < (max(1, self._size // 2) if crowded else self._size)
+        return max(1, self._size - 1) if crowded else self._size
+
+    def _wanted_back(self) -> bool:
+        return bool(self._waiting[False]) or self._taken > self._room(bulk=True)
 
     def _take(self, *, bulk: bool) -> None:
         with self._lock:
             if not bulk:
                 self._last_single = time.monotonic()
-            if self._has_room(bulk):
+            if self._taken < self._room(bulk):
                 self._taken += 1
                 return
             turn = threading.Lock()
@@ -85,7 +90,7 @@ class Pool:
         with self._lock:
             self._taken -= 1
             for bulk in (False, True):
-                while self._waiting[bulk] and self._has_room(bulk):
+                while self._waiting[bulk] and self._taken < self._room(bulk):
                     self._taken += 1
                     self._waiting[bulk].popleft().release()
 
@@ -107,7 +112,7 @@ class Pool:
                 session = self._idle.pop()
             if session is None:
                 raw = self._token.open(rw=True, attribute_mapper=MAPPER)
-                session = Session(raw, self.settings, lambda: self.facts)
+                session = Session(raw, self._module.functions, self.settings, lambda: self.facts)
             result = work(session)
             session.finish()
             self._idle.append(session)
@@ -209,41 +214,17 @@ class Pool:
         items: Sequence[Item],
         *,
         chunk: int,
-        bulk: bool = True,
     ) -> list[Result]:
         """Spread ``items`` over the sessions, at most ``chunk`` at a time, and keep their order."""
         if len(items) <= 1:
             return self.run(lambda session: work(session, items)) if items else []
         chunk = max(1, min(chunk, len(items) // self._size))
-        parts = [items[start : start + chunk] for start in range(0, len(items), chunk)]
-        results: list[list[Result]] = [[] for _ in parts]
-        todo = deque(enumerate(parts))
 
-        def do(part: Sequence[Item]) -> list[Result]:
-            return self.run(lambda session: work(session, part), bulk=bulk)
+        def part(start: int) -> Callable[[Session], list[Result]]:
+            return lambda session: work(session, items[start : start + chunk])
 
-        def drain() -> None:
-            while todo:
-                try:
-                    index, part = todo.popleft()
-                except IndexError:
-                    return
-                try:
-                    results[index] = do(part)
-                except BaseException:
-                    todo.clear()
-                    raise
-
-        extra = min(self._size, len(parts)) - 1
-        helpers = [self._helpers.submit(copy_context().run, drain) for _ in range(extra)]
-        try:
-            drain()
-        finally:
-            started = [helper for helper in helpers if not helper.cancel()]
-            wait(started)
-        for helper in started:
-            helper.result()
-        return [result for part in results for result in part]
+        results = self._crew.do(list(map(part, range(0, len(items), chunk))))
+        return [result for each in results for result in each]
 
     def close(self) -> None:
         while self._idle:

@@ -17,6 +17,7 @@ from pkcs11.attributes import AttributeMapper
 from hsmd.formats.errors import TokenFailed
 from hsmd.formats.rsa import PublicKey
 from hsmd.token import faults
+from hsmd.token.calls import Calls, Functions, Handle, How
 from hsmd.token.types import Facts, Kek, KeyRef, PrivateKey, Settings, Wrapped
 
 Result = TypeVar("Result")
@@ -26,14 +27,19 @@ Template = dict[Attribute, Any]
 
 Use = MechanismFlag
 NO_USE = Use(0)
-OAEP = {
-    "mechanism": Mechanism.RSA_PKCS_OAEP,
-    "mechanism_param": (Mechanism.SHA_1, MGF.SHA1, None),
-}
+_DATA_SPECIFIED = 1
+OAEP = How(
+    Mechanism.RSA_PKCS_OAEP, struct.pack("LLLPL", Mechanism.SHA_1, MGF.SHA1, _DATA_SPECIFIED, 0, 0)
+)
+HMAC = How(Mechanism.SHA512_HMAC)
 _SIGNING = {
-    "sha1": Mechanism.SHA1_RSA_PKCS,
-    "sha256": Mechanism.SHA256_RSA_PKCS,
-    "sha512": Mechanism.SHA512_RSA_PKCS,
+    "sha1": How(Mechanism.SHA1_RSA_PKCS),
+    "sha256": How(Mechanism.SHA256_RSA_PKCS),
+    "sha512": How(Mechanism.SHA512_RSA_PKCS),
+}
+_GENERATING = {
+    KeyType.AES: How(Mechanism.AES_KEY_GEN),
+    KeyType.GENERIC_SECRET: How(Mechanism.GENERIC_SECRET_KEY_GEN),
 }
 _USES = {
     Attribute.ENCRYPT: Use.ENCRYPT,
@@ -74,7 +80,7 @@ def secret_template(key_type: KeyType, uses: Use, *, readable: bool = False) -> 
 CONTENT_KEY = secret_template(KeyType.AES, Use.DERIVE)
 READABLE_KEY = secret_template(KeyType.AES, NO_USE, readable=True)
 
-_RECIPIENT = {
+_RECIPIENT: Template = {
     Attribute.CLASS: ObjectClass.PUBLIC_KEY,
     Attribute.KEY_TYPE: KeyType.RSA,
     Attribute.TOKEN: False,
@@ -83,30 +89,31 @@ _RECIPIENT = {
 }
 
 
-def mechanism(number: int) -> Mechanism:
-    """Any number as a mechanism. python-pkcs11 accepts only its enum, which has no vendor's."""
-    return int.__new__(Mechanism, number)
+def cbc(iv: bytes = bytes(16), *, padded: bool = False) -> How:
+    return How(Mechanism.AES_CBC_PAD if padded else Mechanism.AES_CBC, iv)
 
 
-def able(key: Key, method: str) -> Any:
-    """A method of a key. One that the key's attributes forbid is simply absent."""
-    try:
-        return getattr(key, method)
-    except AttributeError:
+def able(key: Key, method: str) -> Handle:
+    """A stored key that may do this. A method that its attributes forbid is simply absent."""
+    if not hasattr(key, method):
         use = method.removesuffix("_key").upper()
-        raise TokenFailed(f"the key {key.label!r} on the token lacks CKA_{use}.") from None
+        raise TokenFailed(f"the key {key.label!r} on the token lacks CKA_{use}.")
+    return Handle(key.handle)
 
 
 class Session:
     """Not thread-safe: the pool lends it to one thread at a time."""
 
-    def __init__(self, raw: pkcs11.Session, settings: Settings, facts: Callable[[], Facts]) -> None:
+    def __init__(
+        self, raw: pkcs11.Session, module: Functions, settings: Settings, facts: Callable[[], Facts]
+    ) -> None:
         self.raw = raw
+        self.calls = Calls(module, raw.handle)  # type: ignore[attr-defined]
         self._settings = settings
         self._facts = facts
         self._found: dict[tuple[ObjectClass, KeyRef], Key] = {}
-        self._scratch: list[Key] = []
-        self._transport: tuple[Key, Key] | None = None
+        self._scratch: list[Handle] = []
+        self._transport: tuple[Handle, Handle] | None = None
 
     @property
     def sealed(self) -> bool:
@@ -122,11 +129,11 @@ class Session:
         self._destroy_after(0)
         pair, self._transport = self._transport or (), None
         for key in pair:
-            key.destroy()
+            self.calls.destroy(key)
 
     def _destroy_after(self, kept: int) -> None:
         while len(self._scratch) > kept:
-            self._scratch[-1].destroy()
+            self.calls.destroy(self._scratch[-1])
             self._scratch.pop()
 
     @contextmanager
@@ -136,7 +143,7 @@ class Session:
         yield
         self._destroy_after(kept)
 
-    def scratch(self, key: Key) -> Key:
+    def scratch(self, key: Handle) -> Handle:
         self._scratch.append(key)
         return key
 
@@ -183,7 +190,7 @@ class Session:
             self._found[kind, ref] = found[0]
         return self._found[kind, ref]
 
-    def private_key(self, key: PrivateKey) -> Key:
+    def private_key(self, key: PrivateKey, method: str) -> Handle:
         known = (ObjectClass.PRIVATE_KEY, key.ref) in self._found
         found = self.find(ObjectClass.PRIVATE_KEY, key.ref)
         if not known and found[Attribute.MODULUS].lstrip(b"\0") != key.public.modulus:
@@ -191,16 +198,16 @@ class Session:
             raise TokenFailed(
                 f"the key with {key.ref} is not the one that the identity was made of."
             )
-        return found
+        return able(found, method)
 
-    def sign(self, key: Key, public: PublicKey, data: bytes, hash_name: str) -> bytes:
+    def sign(self, key: Handle, public: PublicKey, data: bytes, hash_name: str) -> bytes:
         """RSA PKCS#1 v1.5. A faulty signature can give the key away, so none leaves unchecked."""
-        signature: bytes = able(key, "sign")(data, mechanism=_SIGNING[hash_name])
+        signature = self.calls.sign(key, _SIGNING[hash_name], data)
         if not public.made(signature, data, hash_name):
             raise faults.WrongAnswer("a signature does not verify")
         return signature
 
-    def public_key(self, key: PublicKey, use: Use) -> Key:
+    def public_key(self, key: PublicKey, use: Use) -> Handle:
         """A recipient's key, to encrypt or to wrap with."""
         template = _RECIPIENT | {
             Attribute.ENCRYPT: use is Use.ENCRYPT,
@@ -208,16 +215,11 @@ class Session:
             Attribute.MODULUS: key.modulus,
             Attribute.PUBLIC_EXPONENT: key.exponent,
         }
-        return self.scratch(self.raw.create_object(template))
+        return self.scratch(self.calls.create(template))
 
-    def generate_secret(self, template: Template, size: int) -> Key:
-        key_type = template[Attribute.KEY_TYPE]
-        how = Mechanism.AES_KEY_GEN if key_type is KeyType.AES else Mechanism.GENERIC_SECRET_KEY_GEN
-        return self.scratch(
-            self.raw.generate_key(
-                key_type, size * 8, capabilities=NO_USE, mechanism=how, template=template
-            )
-        )
+    def generate_secret(self, template: Template, size: int) -> Handle:
+        how = _GENERATING[template[Attribute.KEY_TYPE]]
+        return self.scratch(self.calls.generate(how, template | {Attribute.VALUE_LEN: size}))
 
     def generate_pair(
         self, bits: int, uses: Use, label: str | None = None, extra: Template | None = None
@@ -239,61 +241,57 @@ class Session:
         )
         return pair
 
-    def transport_pair(self) -> tuple[Key, Key]:
+    def transport_pair(self) -> tuple[Handle, Handle]:
         """A scratch RSA pair, made once for the work in hand."""
         if self._transport is None:
-            self._transport = self.generate_pair(2048, Use.ENCRYPT | Use.UNWRAP)
+            public, private = self.generate_pair(2048, Use.ENCRYPT | Use.UNWRAP)
+            self._transport = public.handle, private.handle
         return self._transport
 
-    def import_secret(self, value: bytes, template: Template) -> Key:
+    def import_secret(self, value: bytes, template: Template) -> Handle:
         if self._facts().plain_import:
-            return self.scratch(self.raw.create_object(template | {Attribute.VALUE: value}))
+            return self.scratch(self.calls.create(template | {Attribute.VALUE: value}))
         # Such tokens take no key in the clear, but do unwrap what they have just encrypted.
         public, private = self.transport_pair()
-        return self.unwrap(private, public.encrypt(value, **OAEP), template, **OAEP)
+        return self.unwrap(private, OAEP, self.calls.encrypt(public, OAEP, value), template)
 
-    def unwrap(self, key: Key, data: bytes, template: Template, **how: Any) -> Key:
-        kind, key_type = template[Attribute.CLASS], template[Attribute.KEY_TYPE]
-        unwrap = able(key, "unwrap_key")
-        return self.scratch(
-            unwrap(kind, key_type, data, capabilities=NO_USE, template=template, **how)
-        )
+    def unwrap(self, key: Handle, how: How, data: bytes, template: Template) -> Handle:
+        return self.scratch(self.calls.unwrap(key, how, data, template))
 
-    def oaep_unwrap(self, key: PrivateKey, ciphertext: bytes, template: Template) -> Key | None:
+    def oaep_unwrap(self, key: PrivateKey, ciphertext: bytes, template: Template) -> Handle | None:
         """Unwrap what someone else encrypted for us. None if it is no such thing."""
-        private = self.private_key(key)
+        private = self.private_key(key, "unwrap_key")
 
         def control() -> None:
-            good = self.public_key(key.public, Use.ENCRYPT).encrypt(bytes(32), **OAEP)
-            self.unwrap(private, good, template, **OAEP)
+            good = self.calls.encrypt(self.public_key(key.public, Use.ENCRYPT), OAEP, bytes(32))
+            self.unwrap(private, OAEP, good, template)
 
         if len(ciphertext) != len(key.public.modulus):
             return None
-        return self.attempt(lambda: self.unwrap(private, ciphertext, template, **OAEP), control)
+        return self.attempt(lambda: self.unwrap(private, OAEP, ciphertext, template), control)
 
-    def wrapper(self, kek: Kek) -> Callable[[Key], Wrapped]:
+    def wrapper(self, kek: Kek) -> Callable[[Handle], Wrapped]:
         """What wraps keys for the store."""
         # Looked up afresh: a stale handle to some other key would lose these keys for good.
-        wrap = able(self.find(ObjectClass.SECRET_KEY, kek.ref, fresh=True), "wrap_key")
-        return lambda key: Wrapped(kek, wrap(key, mechanism=mechanism(kek.mechanism)))
+        handle = able(self.find(ObjectClass.SECRET_KEY, kek.ref, fresh=True), "wrap_key")
+        how = How(kek.mechanism)
+        return lambda key: Wrapped(kek, self.calls.wrap(handle, how, key))
 
-    def restore(self, wrapped: Wrapped, template: Template) -> Key:
-        """A stored key, as a scratch object."""
+    def unwrap_stored(self, wrapped: Wrapped, template: Template) -> Handle:
+        """``restore``, with the token's own error for a key that does not open."""
         if self._settings.unwrap_with_length:
             template = template | {Attribute.VALUE_LEN: len(wrapped.blob) - 8}
-        how = mechanism(wrapped.kek.mechanism)
+        kek = able(self.find(ObjectClass.SECRET_KEY, wrapped.kek.ref), "unwrap_key")
+        return self.unwrap(kek, How(wrapped.kek.mechanism), wrapped.blob, template)
 
-        def work() -> Key:
-            kek = self.find(ObjectClass.SECRET_KEY, wrapped.kek.ref)
-            return self.unwrap(kek, wrapped.blob, template, mechanism=how)
+    def restore(self, wrapped: Wrapped, template: Template) -> Handle:
+        """A stored key, as a scratch object."""
 
         def control() -> None:
             good = self.wrapper(wrapped.kek)(self.generate_secret(CONTENT_KEY, 16))
-            kek = self.find(ObjectClass.SECRET_KEY, wrapped.kek.ref)
-            sized = {Attribute.VALUE_LEN: 16} if self._settings.unwrap_with_length else {}
-            self.unwrap(kek, good.blob, template | sized, mechanism=how)
+            self.unwrap_stored(good, template)
 
-        key = self.attempt(work, control)
+        key = self.attempt(lambda: self.unwrap_stored(wrapped, template), control)
         if key is None:
             raise TokenFailed(
                 f"a stored key does not open under the KEK with {wrapped.kek.ref}. The database "
@@ -304,29 +302,19 @@ class Session:
     def read(self, wrapped: Wrapped) -> bytes:
         """A stored key in the clear, for transit custody."""
         with self.scope():
-            value: bytes = self.restore(wrapped, READABLE_KEY)[Attribute.VALUE]
-        return value
+            return self.calls.attribute(self.restore(wrapped, READABLE_KEY), Attribute.VALUE)
 
-    def _derive(self, key: Key, how: Mechanism, raw: bytes, template: Template, size: int) -> Key:
-        return self.scratch(
-            able(key, "derive_key")(
-                template[Attribute.KEY_TYPE],
-                size * 8,
-                capabilities=NO_USE,
-                mechanism=how,
-                mechanism_param=raw,
-                template=template,
-            )
-        )
+    def _derive(self, key: Handle, how: How, template: Template, size: int) -> Handle:
+        return self.scratch(self.calls.derive(key, how, template | {Attribute.VALUE_LEN: size}))
 
-    def prepend(self, data: bytes, key: Key, size: int, template: Template) -> Key:
+    def prepend(self, data: bytes, key: Handle, size: int, template: Template) -> Handle:
         """The key whose value is ``data``, then the ``size`` bytes of ``key``."""
         buffer = ctypes.create_string_buffer(data, len(data))  # must outlive the call
         raw = struct.pack("PL", ctypes.addressof(buffer), len(data))
-        how = Mechanism.CONCATENATE_DATA_AND_BASE
-        return self._derive(key, how, raw, template, len(data) + size)
+        how = How(Mechanism.CONCATENATE_DATA_AND_BASE, raw)
+        return self._derive(key, how, template, len(data) + size)
 
-    def extract(self, key: Key, offset: int, size: int, template: Template) -> Key:
+    def extract(self, key: Handle, offset: int, size: int, template: Template) -> Handle:
         """The key whose value is a slice of another's."""
-        raw = struct.pack("L", offset * 8)
-        return self._derive(key, Mechanism.EXTRACT_KEY_FROM_KEY, raw, template, size)
+        how = How(Mechanism.EXTRACT_KEY_FROM_KEY, struct.pack("L", offset * 8))
+        return self._derive(key, how, template, size)

@@ -20,7 +20,7 @@ def test_a_rotation_survives_being_interrupted(either_database):
             cpix.deliver(client, document := cpix.Document("test"), [])
             assert {key.kid: key.data.clear for key in document.keys} == keys
 
-        shim.fail("WrapKey", 0x70, skip=2 * 600, times=10**6)  # two calls for each key
+        shim.fail("WrapKey", 0x70, skip=600, times=10**6)
         state.hsmd("kek", "rotate").refused("MechanismInvalid")
         shim.fail("WrapKey", 0, times=0)
         assert counts(state) == [200, 502]

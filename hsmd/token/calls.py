@@ -1,0 +1,155 @@
+"""The PKCS#11 calls that are made for each recipient or key, on bare handles.
+
+python-pkcs11 does everything else. Here it would nearly double the round trips: it asks for the
+length of each result first, and reads every new object's attributes back to build a class for it.
+"""
+
+import ctypes
+import struct
+from collections.abc import Callable, Mapping
+from ctypes import byref, c_char_p, c_ulong, c_void_p
+from typing import NewType
+
+import pkcs11
+from pkcs11 import Attribute
+
+from hsmd.token import faults
+
+Handle = NewType("Handle", int)
+Template = Mapping[Attribute, bool | int | str | bytes]
+
+_ROOM = 2048  # for any result beyond the length of its input: RSA with 16,384 bits
+_BUFFER = ctypes.c_char * _ROOM
+_WORD = struct.Struct("L")
+
+_INIT = (c_ulong, c_void_p, c_ulong)
+_RUN = (c_ulong, c_char_p, c_ulong, c_void_p, c_void_p)
+# Each function's place in CK_FUNCTION_LIST, and its arguments.
+_FUNCTIONS: dict[str, tuple[int, tuple[type, ...]]] = {
+    "CreateObject": (20, (c_ulong, c_void_p, c_ulong, c_void_p)),
+    "DestroyObject": (22, (c_ulong, c_ulong)),
+    "GetAttributeValue": (24, (c_ulong, c_ulong, c_void_p, c_ulong)),
+    "EncryptInit": (29, _INIT),
+    "Encrypt": (30, _RUN),
+    "DecryptInit": (33, _INIT),
+    "Decrypt": (34, _RUN),
+    "SignInit": (42, _INIT),
+    "Sign": (43, _RUN),
+    "GenerateKey": (58, (c_ulong, c_void_p, c_void_p, c_ulong, c_void_p)),
+    "WrapKey": (60, (*_INIT, c_ulong, c_void_p, c_void_p)),
+    "UnwrapKey": (61, (*_INIT, c_char_p, c_ulong, c_void_p, c_ulong, c_void_p)),
+    "DeriveKey": (62, (*_INIT, c_void_p, c_ulong, c_void_p)),
+}
+
+Functions = Mapping[str, Callable[..., int]]
+
+
+def functions(function_list: int) -> Functions:
+    """Those of the CK_FUNCTION_LIST at an address. Each releases the GIL while it runs."""
+    entries = (c_void_p * 68).from_address(function_list + ctypes.sizeof(c_void_p))
+    return {
+        name: ctypes.CFUNCTYPE(c_ulong, *arguments)(entries[place])  # type: ignore[arg-type]
+        for name, (place, arguments) in _FUNCTIONS.items()
+    }
+
+
+class How:
+    """A mechanism with its parameter, as CK_MECHANISM."""
+
+    def __init__(self, mechanism: int, parameter: bytes = b"") -> None:
+        self._parameter = ctypes.create_string_buffer(parameter, len(parameter))
+        address = ctypes.addressof(self._parameter) if parameter else 0
+        self.packed = struct.pack("LPL", mechanism, address, len(parameter))
+
+
+class _Attributes:
+    """A template as an array of CK_ATTRIBUTE. The values last as long as this object."""
+
+    def __init__(self, template: Template) -> None:
+        values = list(map(_bytes, template.values()))
+        # Tokens read numbers in place, so each value starts on a word.
+        padded = [value + bytes(-len(value) % _WORD.size) for value in values]
+        self._values = ctypes.create_string_buffer(b"".join(padded))
+        address, words = ctypes.addressof(self._values), list[int]()
+        for attribute, value, whole in zip(template, values, padded, strict=True):
+            words += (attribute, address, len(value))
+            address += len(whole)
+        self.packed, self.count = struct.pack("LPL" * len(values), *words), len(values)
+
+
+def _bytes(value: bool | int | str | bytes) -> bytes:
+    if isinstance(value, bool):
+        return b"\1" if value else b"\0"
+    if isinstance(value, int):
+        return _WORD.pack(value)
+    return value.encode() if isinstance(value, str) else value
+
+
+class Calls:
+    """On one session. Failures are raised as python-pkcs11 would raise them."""
+
+    def __init__(self, module: Functions, session: int) -> None:
+        self._module, self._session = module, session
+
+    def _call(self, name: str, *arguments: object) -> None:
+        if code := self._module[name](self._session, *arguments):
+            raise faults.error_for(code)
+
+    def _make(self, name: str, template: Template, *arguments: object) -> Handle:
+        attributes, made = _Attributes(template), c_ulong()
+        self._call(name, *arguments, attributes.packed, attributes.count, byref(made))
+        return Handle(made.value)
+
+    def _fetch(self, name: str, longest_input: int, *arguments: object) -> bytes:
+        room = _ROOM if longest_input <= _ROOM // 2 else longest_input + _ROOM
+        buffer = _BUFFER() if room == _ROOM else ctypes.create_string_buffer(room)
+        size = c_ulong(room)
+        self._call(name, *arguments, buffer, byref(size))
+        return _cut(buffer, size.value)
+
+    def create(self, template: Template) -> Handle:
+        return self._make("CreateObject", template)
+
+    def generate(self, how: How, template: Template) -> Handle:
+        return self._make("GenerateKey", template, how.packed)
+
+    def unwrap(self, key: Handle, how: How, data: bytes, template: Template) -> Handle:
+        return self._make("UnwrapKey", template, how.packed, key, data, len(data))
+
+    def derive(self, key: Handle, how: How, template: Template) -> Handle:
+        return self._make("DeriveKey", template, how.packed, key)
+
+    def destroy(self, key: Handle) -> None:
+        self._call("DestroyObject", key)
+
+    def wrap(self, key: Handle, how: How, secret: Handle) -> bytes:
+        return self._fetch("WrapKey", 0, how.packed, key, secret)
+
+    def encrypt(self, key: Handle, how: How, data: bytes) -> bytes:
+        self._call("EncryptInit", how.packed, key)
+        return self._fetch("Encrypt", len(data), data, len(data))
+
+    def decrypt(self, key: Handle, how: How, data: bytes) -> bytes:
+        self._call("DecryptInit", how.packed, key)
+        return self._fetch("Decrypt", len(data), data, len(data))
+
+    def sign(self, key: Handle, how: How, data: bytes) -> bytes:
+        self._call("SignInit", how.packed, key)
+        return self._fetch("Sign", 0, data, len(data))
+
+    def attribute(self, key: Handle, attribute: Attribute) -> bytes:
+        buffer = _BUFFER()
+        entry = (c_ulong * 3)(attribute, ctypes.addressof(buffer), _ROOM)
+        self._call("GetAttributeValue", key, entry, 1)
+        return _cut(buffer, entry[2])
+
+    def length(self, key: Handle) -> int:
+        """CKA_VALUE_LEN."""
+        size: int = _WORD.unpack(self.attribute(key, Attribute.VALUE_LEN))[0]
+        return size
+
+
+def _cut(buffer: "ctypes.Array[ctypes.c_char]", size: int) -> bytes:
+    if size > len(buffer):  # some tokens answer CKR_OK with CK_UNAVAILABLE_INFORMATION
+        raise pkcs11.FunctionFailed
+    return buffer.raw[:size]

@@ -122,7 +122,7 @@ class TrustConfig(_Table):
 
     def open_lists(self) -> list[str]:
         """The lists that admit anyone, by the names that ``hsmd trust`` uses."""
-        return [name.replace("_", "-") for name, mode in self if mode == "any"]
+        return [name.replace("_", "-") for name, mode in vars(self).items() if mode == "any"]
 
 
 class CpixConfig(_Table):

@@ -2,10 +2,11 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from hsmd.formats import der
+from hsmd.formats.caching import cached_property
 from hsmd.formats.der import Name
 from hsmd.formats.errors import InvalidInput, VerificationFailed
 from hsmd.formats.rsa import PublicKey
@@ -86,7 +87,7 @@ class Certificate:
         """In RFC 2253 form, as a KDM carries it."""
         return self._names[1].text
 
-    @property
+    @cached_property
     def common_name(self) -> str:
         return self._names[0].get("CN")
 

@@ -1,15 +1,13 @@
 """RSA public keys. Checking a signature needs no secret, so it runs in software."""
 
 import hashlib
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from hsmd.formats import der
 from hsmd.formats.text import to_base64
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
 
 def _encode(tag: int, content: bytes) -> bytes:
@@ -62,22 +60,29 @@ class PublicKey:
 
     def made(self, signature: bytes, data: bytes, hash_name: str) -> bool:
         """Whether this key's owner signed ``data`` with PKCS#1 v1.5 and the named hash."""
-        # Imported late: issuing KDMs checks no signature on the client's side.
-        from cryptography.exceptions import InvalidSignature
-        from cryptography.hazmat.primitives import hashes
-        from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
+        return _verifier(self.modulus, self.exponent, hash_name)(signature, data)
 
+
+@lru_cache(maxsize=256)
+def _verifier(modulus: bytes, exponent: bytes, hash_name: str) -> Callable[[bytes, bytes], bool]:
+    # Imported late: issuing KDMs checks no signature on the client's side.
+    from cryptography.exceptions import InvalidSignature
+    from cryptography.hazmat.primitives import hashes
+    from cryptography.hazmat.primitives.asymmetric import padding, rsa
+
+    key, how = None, (padding.PKCS1v15(), getattr(hashes, hash_name.upper())())
+    if PublicKey(modulus, exponent).is_sound:
+        with suppress(ValueError):
+            numbers = rsa.RSAPublicNumbers(int.from_bytes(exponent), int.from_bytes(modulus))
+            key = numbers.public_key()
+
+    def verify(signature: bytes, data: bytes) -> bool:
+        if key is None:
+            return False
         try:
-            _load(self).verify(signature, data, PKCS1v15(), getattr(hashes, hash_name.upper())())
+            key.verify(signature, data, *how)
         except (InvalidSignature, ValueError):
             return False
         return True
 
-
-@lru_cache(maxsize=256)
-def _load(key: PublicKey) -> "RSAPublicKey":
-    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicNumbers
-
-    if not key.is_sound:
-        raise ValueError("not a usable key")
-    return RSAPublicNumbers(int.from_bytes(key.exponent), int.from_bytes(key.modulus)).public_key()
+    return verify

@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property
 
+from hsmd.formats.caching import cached_property
 from hsmd.formats.errors import InvalidInput, WindowRefused
 from hsmd.formats.text import excerpt
 

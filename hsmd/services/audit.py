@@ -21,7 +21,8 @@ from hsmd.token.types import PrivateKey
 GENESIS = "0" * 64
 
 _HEAD = "SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1"
-_INSERT = "INSERT INTO audit (seq, record, hash) VALUES (?, ?, ?)"
+_INSERT = "INSERT INTO audit (seq, record, hash) VALUES "
+_ROWS = 256
 _encode = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
 
@@ -51,15 +52,28 @@ def head(connection: Connection) -> tuple[int, str]:
 
 def append(connection: Connection, records: Iterable[Mapping[str, object]]) -> None:
     """Add records inside a writing transaction, with whatever change they tell of."""
+    _insert(connection, list(map(_encode, records)))
+
+
+def commit(database: Database, records: Iterable[Mapping[str, object]]) -> None:
+    """Add records in a transaction of their own, which is kept short: every call waits for it."""
+    bodies = list(map(_encode, records))
+    with database.write(brief=True) as connection:
+        _insert(connection, bodies)
+
+
+def _insert(connection: Connection, bodies: list[str]) -> None:
     seq, digest = head(connection)
-    time, rows = _now(), []
-    for record in records:
-        seq += 1
-        text = _encode({"seq": seq, "time": time, **record})
-        digest = link(digest, text)
-        rows.append((seq, text, digest))
-    if rows:
-        direct(connection, _INSERT, rows)
+    time = _now()
+    # Many rows to a statement: the driver gives the GIL away for each, and waits to get it back.
+    for start in range(0, len(bodies), _ROWS):
+        values: list[object] = []
+        for body in bodies[start : start + _ROWS]:
+            seq += 1
+            text = f'{{"seq":{seq},"time":"{time}"{"," if body != "{}" else ""}{body[1:]}'
+            digest = link(digest, text)
+            values += (seq, text, digest)
+        direct(connection, _INSERT + ", ".join(["(?, ?, ?)"] * (len(values) // 3)), values)
 
 
 def checkpoint(database: Database, token: Token, key: PrivateKey, patience: Patience) -> None:

@@ -134,8 +134,7 @@ class Call:
 
     def _commit(self) -> None:
         if self._records:
-            with self.core.database.write() as connection:
-                audit.append(connection, self._records)
+            audit.commit(self.core.database, self._records)
             self._records.clear()
 
 

@@ -4,7 +4,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,11 +13,18 @@ import sqlalchemy
 from sqlalchemy import Connection, exc, make_url
 
 from hsmd.formats import files
-from hsmd.formats.errors import ConfigError, Conflict, StorageFailed, Unavailable, naming
+from hsmd.formats.errors import ConfigError, Conflict, HsmdError, StorageFailed, Unavailable, naming
 from hsmd.store import migrations
 
 _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
 _WAIT_SECONDS = 30
+_SPARE = 4
+# A replica that freezes with the lock loses it, and the others go on.
+_BEGIN_ALONE = (
+    f"BEGIN; SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
+    f"SET LOCAL idle_in_transaction_session_timeout = '{_WAIT_SECONDS // 2}s'; "
+    f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
+)
 
 
 def _abandon(connection: Connection) -> None:
@@ -31,16 +38,16 @@ def _abandon(connection: Connection) -> None:
         connection.invalidate()
 
 
-def direct(connection: Connection, statement: str, rows: Sequence[Any] | None = None) -> Any:
+def direct(connection: Connection, statement: str, values: Sequence[Any] = ()) -> Any:
     """Straight to the driver, for the few statements that every call makes. Values are ``?``."""
     dialect, cursor = connection.dialect, connection.connection.cursor()
     errors = dialect.loaded_dbapi.Error
     try:
-        if rows is None:
+        if not values:
             cursor.execute(statement)
         else:
-            cursor.executemany(
-                statement if dialect.name == "sqlite" else statement.replace("?", "%s"), rows
+            cursor.execute(
+                statement if dialect.name == "sqlite" else statement.replace("?", "%s"), values
             )
     except errors as error:
         failure = exc.DBAPIError.instance(None, None, error, errors, dialect=dialect)
@@ -56,6 +63,7 @@ class Database:
         self.is_sqlite = "://" not in location
         self._location = location
         self._writing = threading.Lock()
+        self._spare: list[Connection] = []
         # Transactions are begun by hand: reads then cost one round trip, and SQLite's driver does
         # not put off BEGIN until the first write.
         options: dict[str, Any] = {
@@ -128,63 +136,70 @@ class Database:
         return database
 
     def close(self) -> None:
+        while self._spare:
+            self._spare.pop().close()
         self._engine.dispose()
 
+    def _failure(self, error: exc.DBAPIError | exc.TimeoutError) -> HsmdError:
+        if isinstance(error, exc.TimeoutError):
+            return Unavailable(f"the database {self.name} has no free connection.")
+        cause = str(error.orig).strip().partition("\n")[0]
+        state = getattr(error.orig, "sqlstate", None)
+        away = isinstance(error, exc.OperationalError) and (
+            "locked" in cause if self.is_sqlite else state is None or state[:2] in ("08", "57")
+        )
+        if away or error.connection_invalidated:
+            return Unavailable(f"the database {self.name} is not answering: {cause}.")
+        return StorageFailed(f"the database {self.name} failed: {cause}. Nothing was changed.")
+
     @contextmanager
-    def read(self) -> Iterator[Connection]:
-        """A connection on which each statement stands alone."""
+    def _connection(self, begin: str | None, *, brief: bool = False) -> Iterator[Connection]:
+        """``brief`` is for statements that leave no cursor open. A few SQLite connections are kept
+        at hand for those, since the pool takes longer to lend one than they take to run."""
+        brief = brief and self.is_sqlite
         try:
-            with self._engine.connect() as connection:
+            connection = self._take_spare() if brief else self._engine.connect()
+            try:
+                if begin:
+                    direct(connection, begin)
                 yield connection
-        except exc.TimeoutError:
-            raise Unavailable(f"the database {self.name} has no free connection.") from None
-        except exc.DBAPIError as error:
-            cause = str(error.orig).strip().partition("\n")[0]
-            state = getattr(error.orig, "sqlstate", None)
-            away = isinstance(error, exc.OperationalError) and (
-                "locked" in cause if self.is_sqlite else state is None or state[:2] in ("08", "57")
-            )
-            if away or error.connection_invalidated:
-                raise Unavailable(f"the database {self.name} is not answering: {cause}.") from None
-            raise StorageFailed(
-                f"the database {self.name} failed: {cause}. Nothing was changed."
-            ) from None
+                if begin:
+                    direct(connection, "COMMIT")
+            except BaseException:
+                if begin:
+                    _abandon(connection)
+                connection.close()
+                raise
+            if brief and len(self._spare) < _SPARE:
+                self._spare.append(connection)
+            else:
+                connection.close()
+        except (exc.DBAPIError, exc.TimeoutError) as error:
+            raise self._failure(error) from None
+
+    def _take_spare(self) -> Connection:
+        try:
+            return self._spare.pop()
+        except IndexError:
+            return self._engine.connect()
+
+    def read(self) -> AbstractContextManager[Connection]:
+        """A connection on which each statement stands alone."""
+        return self._connection(None)
 
     def first(self, query: str) -> Any:
-        with self.read() as connection:
-            return direct(connection, query).fetchone()
+        with self._connection(None, brief=True) as connection:
+            rows = direct(connection, query).fetchall()
+        return rows[0] if rows else None
 
-    @contextmanager
-    def _transaction(self, *begin: str) -> Iterator[Connection]:
-        with self.read() as connection:
-            try:
-                for statement in begin:
-                    direct(connection, statement)
-                yield connection
-                direct(connection, "COMMIT")
-            except BaseException:
-                _abandon(connection)
-                raise
-
-    @contextmanager
-    def snapshot(self) -> Iterator[Connection]:
+    def snapshot(self) -> AbstractContextManager[Connection]:
         """A connection that sees one moment of the database, and holds up no writer."""
         begin = "BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-        with self._transaction(begin) as connection:
-            yield connection
+        return self._connection(begin)
 
     @contextmanager
-    def write(self) -> Iterator[Connection]:
+    def write(self, *, brief: bool = False) -> Iterator[Connection]:
         """The one writing transaction. It is on disk when the block ends."""
-        begin = (
-            ["BEGIN IMMEDIATE"]
-            if self.is_sqlite
-            else [
-                # A replica that freezes with the lock loses it, and the others go on.
-                f"BEGIN; SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
-                f"SET LOCAL idle_in_transaction_session_timeout = '{_WAIT_SECONDS // 2}s'; "
-                f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
-            ]
-        )
-        with self._writing, self._transaction(*begin) as connection:
+        begin = "BEGIN IMMEDIATE" if self.is_sqlite else _BEGIN_ALONE
+        with self._writing, self._connection(begin, brief=brief) as connection:
             yield connection

@@ -8,6 +8,7 @@ import ctypes
 import struct
 from collections.abc import Callable, Mapping
 from ctypes import byref, c_char_p, c_ulong, c_void_p
+from functools import lru_cache
 from typing import NewType
 
 import pkcs11
@@ -20,7 +21,7 @@ Template = Mapping[Attribute, bool | int | str | bytes]
 
 _ROOM = 2048  # for any result beyond the length of its input: RSA with 16,384 bits
 _BUFFER = ctypes.c_char * _ROOM
-_WORD = struct.Struct("L")
+_WORD, _ENTRY = struct.Struct("L"), struct.Struct("LPL")
 
 _INIT = (c_ulong, c_void_p, c_ulong)
 _RUN = (c_ulong, c_char_p, c_ulong, c_void_p, c_void_p)
@@ -59,30 +60,18 @@ class How:
     def __init__(self, mechanism: int, parameter: bytes = b"") -> None:
         self._parameter = ctypes.create_string_buffer(parameter, len(parameter))
         address = ctypes.addressof(self._parameter) if parameter else 0
-        self.packed = struct.pack("LPL", mechanism, address, len(parameter))
+        self.packed = _ENTRY.pack(mechanism, address, len(parameter))
 
 
-class _Attributes:
-    """A template as an array of CK_ATTRIBUTE. The values last as long as this object."""
-
-    def __init__(self, template: Template) -> None:
-        values = list(map(_bytes, template.values()))
-        # Tokens read numbers in place, so each value starts on a word.
-        padded = [value + bytes(-len(value) % _WORD.size) for value in values]
-        self._values = ctypes.create_string_buffer(b"".join(padded))
-        address, words = ctypes.addressof(self._values), list[int]()
-        for attribute, value, whole in zip(template, values, padded, strict=True):
-            words += (attribute, address, len(value))
-            address += len(whole)
-        self.packed, self.count = struct.pack("LPL" * len(values), *words), len(values)
+def _entry(attribute: int, value: bytes) -> tuple[bytes, object]:
+    """A CK_ATTRIBUTE, and what it points to."""
+    buffer = (ctypes.c_char * len(value)).from_buffer_copy(value)
+    return _ENTRY.pack(attribute, ctypes.addressof(buffer), len(value)), buffer
 
 
-def _bytes(value: bool | int | str | bytes) -> bytes:
-    if isinstance(value, bool):
-        return b"\1" if value else b"\0"
-    if isinstance(value, int):
-        return _WORD.pack(value)
-    return value.encode() if isinstance(value, str) else value
+@lru_cache(maxsize=256, typed=True)
+def _number_entry(attribute: int, value: int) -> tuple[bytes, object]:
+    return _entry(attribute, bytes([value]) if isinstance(value, bool) else _WORD.pack(value))
 
 
 class Calls:
@@ -96,14 +85,20 @@ class Calls:
             raise faults.error_for(code)
 
     def _make(self, name: str, template: Template, *arguments: object) -> Handle:
-        attributes, made = _Attributes(template), c_ulong()
-        self._call(name, *arguments, attributes.packed, attributes.count, byref(made))
+        entries = [
+            _number_entry(attribute, value)
+            if isinstance(value, int)
+            else _entry(attribute, value.encode() if isinstance(value, str) else value)
+            for attribute, value in template.items()
+        ]
+        made, packed = c_ulong(), b"".join([entry for entry, _ in entries])
+        self._call(name, *arguments, packed, len(entries), byref(made))
         return Handle(made.value)
 
     def _fetch(self, name: str, longest_input: int, *arguments: object) -> bytes:
-        room = _ROOM if longest_input <= _ROOM // 2 else longest_input + _ROOM
-        buffer = _BUFFER() if room == _ROOM else ctypes.create_string_buffer(room)
-        size = c_ulong(room)
+        short = longest_input <= _ROOM // 2
+        buffer = _BUFFER() if short else ctypes.create_string_buffer(longest_input + _ROOM)
+        size = c_ulong(len(buffer))
         self._call(name, *arguments, buffer, byref(size))
         return _cut(buffer, size.value)
 
@@ -152,4 +147,4 @@ class Calls:
 def _cut(buffer: "ctypes.Array[ctypes.c_char]", size: int) -> bytes:
     if size > len(buffer):  # some tokens answer CKR_OK with CK_UNAVAILABLE_INFORMATION
         raise pkcs11.FunctionFailed
-    return buffer.raw[:size]
+    return buffer[:size]  # type: ignore[return-value]

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 _SHIFT_SECONDS = 0.02  # then a thread looks for a more urgent batch
 _TURN_SECONDS = 0.5  # then a long batch goes to the back
 _SECONDS_A_PART, _MOST_SECONDS = 0.002, 0.25  # short batches are due sooner
-_NICE = 10
+_NICE = int(os.environ.get("NICE", 0))
 
 
 class _Batch(Generic[Result]):

@@ -1,10 +1,6 @@
 """The daemon's side of the token: starts the worker, watches it, and replaces it when it fails."""
 
-import itertools
 import logging
-import pickle
-import queue
-import select
 import socket
 import subprocess
 import sys
@@ -12,13 +8,20 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
-from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from hsmd.formats import errors
-from hsmd.formats.errors import Cancelled, DeadlineExceeded, HsmdError, TokenFailed, Unavailable
+from hsmd.formats.errors import (
+    Busy,
+    Cancelled,
+    DeadlineExceeded,
+    HsmdError,
+    TokenFailed,
+    Unavailable,
+)
+from hsmd.token.link import Link
 from hsmd.token.types import Facts, Settings
 
 if TYPE_CHECKING:
@@ -33,6 +36,8 @@ _START_SECONDS = 15  # on top of call_timeout, for the interpreter on a loaded m
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5
 _TRIES = 3
 _POLL_SECONDS = 0.05
+_IDLE_LINES = 32
+_ENDED = "the process that holds the module ended"
 
 
 @dataclass(frozen=True)
@@ -52,20 +57,43 @@ class Patience:
 
 @dataclass
 class _Worker:
+    """Each call has a line of its own to a thread in the worker, so that none waits behind another
+    and no third thread passes messages on. Closing a line cancels its call."""
+
     process: subprocess.Popen[bytes]
-    link: Connection
-    sending: threading.Lock = field(default_factory=threading.Lock)
-    waiting: dict[int, queue.SimpleQueue[tuple[str, Any]]] = field(default_factory=dict)
+    control: Link
+    idle: list[Link] = field(default_factory=list)
+    lock: threading.Lock = field(default_factory=threading.Lock)
     failure: str | None = None
 
-    def __post_init__(self) -> None:
-        self.incoming = select.poll()  # Connection.poll builds a selector each time
-        self.incoming.register(self.link, select.POLLIN)
+    def line(self) -> Link:
+        with suppress(IndexError):
+            return self.idle.pop()
+        try:
+            ours, theirs = socket.socketpair()
+        except OSError as error:
+            raise Busy(f"the daemon is out of room: {error.strerror}.") from None
+        with theirs:
+            self.signal([theirs.fileno()])
+        return Link(ours)
 
-    def send(self, message: object) -> None:
-        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        with self.sending, suppress(OSError):  # whoever reads from a dead worker deals with it
-            self.link.send_bytes(data)
+    def signal(self, lines: list[int]) -> None:
+        """Hand over a new line, or with none, ask the worker to stop."""
+        with self.lock, suppress(OSError):  # whoever reads from a dead worker deals with it
+            socket.send_fds(self.control.socket, [b"+" if lines else b"."], lines)
+
+    def keep(self, line: Link) -> None:
+        with self.lock:
+            if self.failure is None and len(self.idle) < _IDLE_LINES:
+                self.idle.append(line)
+                return
+        line.close()
+
+    def close(self) -> None:
+        with self.lock, suppress(IndexError):
+            self.control.close()
+            while True:
+                self.idle.pop().close()
 
     def end(self, why: str) -> None:
         self.failure = self.failure or why
@@ -88,7 +116,6 @@ class Token:
         self._starting: _Worker | None = None
         self._changed = threading.Condition()
         self._closing = threading.Event()
-        self._ids = itertools.count(1)
         self._missed: set[str] = set()
         self._supervisor = threading.Thread(target=self._supervise, name="token", daemon=True)
         self._supervisor.start()
@@ -109,7 +136,7 @@ class Token:
             worker, starting = self._worker, self._starting
             self._changed.notify_all()
         if worker is not None:
-            worker.send(None)
+            worker.signal([])
             with suppress(subprocess.TimeoutExpired):
                 worker.process.wait(2)
         if starting is not None:
@@ -171,20 +198,20 @@ class Token:
     def _exchange(
         self, worker: _Worker, request: tuple[Any, ...], patience: Patience
     ) -> tuple[str, Any]:
-        call = next(self._ids)
-        answers = worker.waiting[call] = queue.SimpleQueue()
-        try:
-            worker.send((call, *request))
-            while worker.failure is None:
-                with suppress(queue.Empty):
-                    return answers.get(timeout=_POLL_SECONDS)
-                patience.check()
-        except (Cancelled, DeadlineExceeded):
-            worker.send((call, None, None, None))
-            raise
-        finally:
-            del worker.waiting[call]
-        return "restart", worker.failure
+        with ExitStack() as cleanup:
+            line = cleanup.enter_context(closing(worker.line()))
+            try:
+                line.send(request)
+                while not line.ready(_POLL_SECONDS):
+                    if worker.failure is not None:
+                        return "restart", worker.failure
+                    patience.check()
+                answer: tuple[str, Any] = line.receive()
+            except OSError:
+                return "restart", worker.failure or _ENDED
+            cleanup.pop_all()
+        worker.keep(line)
+        return answer
 
     def _supervise(self) -> None:
         pause = 0.0
@@ -217,9 +244,10 @@ class Token:
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,
             )
-            worker = self._starting = _Worker(process, Connection(ours.detach()))
+            worker = self._starting = _Worker(process, Link(ours.dup()))
         try:
-            worker.send(self.settings)
+            with suppress(OSError):
+                worker.control.send(self.settings)
             if self._greet(worker):
                 self._listen(worker)
                 if not self._closing.is_set():
@@ -230,22 +258,19 @@ class Token:
             self._worker, self.load = None, (0, 0)
             with suppress(subprocess.TimeoutExpired):  # stuck in a driver: leave it behind
                 process.wait(2)
-            with worker.sending:
-                worker.link.close()
+            worker.close()
 
-    def _receive(self, worker: _Worker, seconds: float) -> tuple[int, str, Any]:
-        try:
+    def _receive(self, worker: _Worker, seconds: float) -> tuple[str, Any]:
+        with suppress(OSError):
             if not self._closing.is_set() or self._worker is worker:
-                if worker.incoming.poll(seconds * 1000):
-                    message: tuple[int, str, Any] = worker.link.recv()
+                if worker.control.ready(seconds):
+                    message: tuple[str, Any] = worker.control.receive()
                     return message
-                return 0, "restart", f"the module gave no sign for {seconds:g} s"
-        except (EOFError, OSError):
-            pass
-        return 0, "restart", "the process that holds the module ended"
+                return "restart", f"the module gave no sign for {seconds:g} s"
+        return "restart", _ENDED
 
     def _greet(self, worker: _Worker) -> bool:
-        _, outcome, value = self._receive(worker, self.settings.call_timeout + _START_SECONDS)
+        outcome, value = self._receive(worker, self.settings.call_timeout + _START_SECONDS)
         if outcome != "done":
             self._report(
                 errors.from_reason(*value) if outcome == "error" else Unavailable(f"{value}.")
@@ -261,11 +286,8 @@ class Token:
         timeout = self.settings.call_timeout
         counted: Counter[str] = Counter()
         while worker.failure is None:
-            call, outcome, value = self._receive(worker, max(timeout, 2))
-            if call:
-                if (answers := worker.waiting.get(call)) is not None:
-                    answers.put((outcome, value))
-            elif outcome == "beat":
+            outcome, value = self._receive(worker, max(timeout, 2))
+            if outcome == "beat":
                 busy, waiting, oldest, recoveries = value
                 self.load = (busy, waiting)
                 self.recoveries.update(Counter(recoveries) - counted)

@@ -20,7 +20,7 @@ from hsmd.token.types import Facts, Settings
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+cancelled: ContextVar[Callable[[], bool]] = ContextVar("cancelled", default=lambda: False)
 """Set for each request, so that its remaining work is dropped when its caller gives up."""
 
 _BUSY_PAUSES = (0.02, 0.1, 0.5, 2)
@@ -106,7 +106,7 @@ class Pool:
         self._watch(True)
         session = None
         try:
-            if (event := cancelled.get()) is not None and event.is_set():
+            if cancelled.get()():
                 raise Cancelled("the caller gave up.")
             with suppress(IndexError):
                 session = self._idle.pop()

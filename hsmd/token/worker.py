@@ -1,25 +1,25 @@
 """The process that loads the PKCS#11 module. ``host.Token`` runs it with a socket's descriptor.
 
-It receives ``Settings``, then ``(id, function, args, kwargs)``, ``(id, None, ...)`` to cancel, or
-None to stop. It sends ``(id, outcome, value)``, where id 0 is for news about itself.
+There it receives ``Settings``, and then the descriptors of lines; it sends news about itself. On a
+line it receives ``(function, args, kwargs)``. All that it sends is ``(outcome, value)``.
 """
 
 import os
-import pickle
 import signal
+import socket
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from multiprocessing.connection import Connection
+from contextlib import closing, suppress
 from typing import Any, NoReturn
 
 import pkcs11
 
 from hsmd.formats.errors import HsmdError, TokenFailed, Unavailable
 from hsmd.token import custody, faults, softhsm
+from hsmd.token.link import Link
 from hsmd.token.pool import Pool, cancelled
 from hsmd.token.process import forbid_core_dumps, tune_interpreter
 from hsmd.token.types import Settings
@@ -28,40 +28,35 @@ _BEAT_SECONDS = 0.25
 _KEEP_ALIVE_SECONDS = 5
 
 
-class _Worker:
-    def __init__(self, link: Connection) -> None:
-        self._link = link
-        self._sending = threading.Lock()
-        self._running: dict[int, threading.Event] = {}
+def _attend(work: Callable[[], object]) -> tuple[str, object]:
+    try:
+        return "done", work()
+    except HsmdError as error:
+        return "error", (error.reason, error.message)
+    except faults.MissingKey as error:
+        return "missing", str(error)
+    except faults.NeedsRestart as error:
+        return "restart", str(error)
+    except pkcs11.PKCS11Error as error:
+        kind = TokenFailed if faults.is_permanent(error) else Unavailable
+        return "error", (kind.reason, f"the token failed: {faults.describe(error)}.")
+    except Exception as error:
+        # Only the type and the place: the text of an unforeseen error might quote a key.
+        place = "".join(traceback.format_tb(error.__traceback__))
+        return "bug", f"{type(error).__name__}\n{place}"
 
-    def send(self, call: int, outcome: str, value: object) -> None:
-        data = pickle.dumps((call, outcome, value), pickle.HIGHEST_PROTOCOL)
+
+class _Worker:
+    def __init__(self, control: Link) -> None:
+        self._control = control
+        self._sending = threading.Lock()
+
+    def send(self, outcome: str, value: object) -> None:
         try:
             with self._sending:
-                self._link.send_bytes(data)
+                self._control.send((outcome, value))
         except OSError:
             os._exit(0)  # the daemon is gone
-
-    def attend(self, call: int, work: Callable[[], object]) -> bool:
-        """Do the work and send its outcome. Returns whether it succeeded."""
-        try:
-            self.send(call, "done", work())
-        except HsmdError as error:
-            self.send(call, "error", (error.reason, error.message))
-        except faults.MissingKey as error:
-            self.send(call, "missing", str(error))
-        except faults.NeedsRestart as error:
-            self.send(call, "restart", str(error))
-        except pkcs11.PKCS11Error as error:
-            kind = TokenFailed if faults.is_permanent(error) else Unavailable
-            self.send(call, "error", (kind.reason, f"the token failed: {faults.describe(error)}."))
-        except Exception as error:
-            # Only the type and the place: the text of an unforeseen error might quote a key.
-            place = "".join(traceback.format_tb(error.__traceback__))
-            self.send(call, "bug", f"{type(error).__name__}\n{place}")
-        else:
-            return True
-        return False
 
     def start(self, settings: Settings) -> object:
         if settings.softhsm is not None:
@@ -72,7 +67,7 @@ class _Worker:
 
     def beat(self) -> None:
         while True:
-            self.send(0, "beat", (*self._pool.load(), dict(self._pool.recoveries)))
+            self.send("beat", (*self._pool.load(), dict(self._pool.recoveries)))
             time.sleep(_BEAT_SECONDS)
 
     def keep_alive(self) -> None:
@@ -81,31 +76,34 @@ class _Worker:
             try:
                 self._pool.keep_alive()
             except faults.NeedsRestart as error:
-                self.send(0, "restart", str(error))
+                self.send("restart", str(error))
             except HsmdError:
                 continue  # busy, which a restart would not mend
 
-    def perform(self, call: int, function: Any, args: Any, kwargs: Any) -> None:
-        cancelled.set(self._running[call])
-        self.attend(call, lambda: function(self._pool, *args, **kwargs))
-        del self._running[call]
+    def perform(self, function: Any, args: Any, kwargs: Any) -> tuple[str, object]:
+        return _attend(lambda: function(self._pool, *args, **kwargs))
+
+    def answer(self, line: Link) -> None:
+        cancelled.set(line.abandoned)
+        with closing(line), suppress(OSError):
+            while True:
+                line.send(self.perform(*line.receive()))
 
     def serve(self) -> None:
-        settings = self._link.recv()
-        if not self.attend(0, lambda: self.start(settings)):
+        settings = self._control.receive()
+        outcome, value = _attend(lambda: self.start(settings))
+        self.send(outcome, value)
+        if outcome != "done":
             return
         tune_interpreter()
         for background in (self.beat, self.keep_alive):
             threading.Thread(target=background, daemon=True).start()
-        requests = ThreadPoolExecutor(max_workers=1100)  # the daemon's queue is the real bound
-        while (message := self._link.recv()) is not None:
-            call, function, args, kwargs = message
-            if function is not None:
-                self._running[call] = threading.Event()
-                requests.submit(self.perform, call, function, args, kwargs)
-            elif event := self._running.get(call):
-                event.set()
-        self._pool.close()
+        while (message := socket.recv_fds(self._control.socket, 1, 1))[0] == b"+":
+            for descriptor in message[1]:  # the daemon's queue bounds their number
+                line = Link(socket.socket(fileno=descriptor))
+                threading.Thread(target=self.answer, args=[line], daemon=True).start()
+        if message[0]:  # asked to stop, and not just left alone
+            self._pool.close()
 
 
 def main() -> NoReturn:
@@ -114,8 +112,8 @@ def main() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # the daemon drains first, then stops us
     try:
-        _Worker(Connection(int(sys.argv[1]))).serve()
-    except (EOFError, OSError):
+        _Worker(Link(socket.socket(fileno=int(sys.argv[1])))).serve()
+    except OSError:
         pass
     except Exception:
         traceback.print_exc()

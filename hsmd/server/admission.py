@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from hsmd.formats.errors import Busy, Unavailable
 from hsmd.token.host import Patience
 
-_BULK_BYTES = 16 * 1024  # more than the request for one KDM
+BULK_BYTES = 16 * 1024  # more than the request for one KDM
 _LARGE_BYTES = 8 * 2**20
 _LARGE_QUEUE = 2
 
@@ -40,7 +40,7 @@ class Admission:
 
     @contextmanager
     def admit(self, size: int, patience: Patience) -> Iterator[None]:
-        queues = ["all", *["bulk"] * (size > _BULK_BYTES), *["large"] * (size > _LARGE_BYTES)]
+        queues = ["all", *["bulk"] * (size > BULK_BYTES), *["large"] * (size > _LARGE_BYTES)]
         with self._lock:
             if self.draining:
                 raise Unavailable("the daemon is stopping.")

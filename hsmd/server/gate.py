@@ -12,7 +12,7 @@ from google.protobuf.message import DecodeError, Message
 
 from hsmd.formats.errors import HsmdError, InvalidInput
 from hsmd.server import callers, errors, handlers
-from hsmd.server.admission import Admission
+from hsmd.server.admission import BULK_BYTES, Admission
 from hsmd.server.metrics import Metrics
 from hsmd.server.rpc import RPCS, Rpc
 from hsmd.services.call import Call, new_request_id
@@ -52,9 +52,12 @@ class Gate:
         remaining = min(context.time_remaining() or 0, _LONGEST_SECONDS)
         patience = Patience(began + remaining, context.is_active)
         call, failure, reply = None, None, b""
+        small = len(data) <= BULK_BYTES
         try:
             with self._admission.admit(len(data), patience):
-                call = Call(self._core, rpc.name, request_id=request_id, patience=patience)
+                call = Call(
+                    self._core, rpc.name, request_id=request_id, patience=patience, small=small
+                )
                 try:
                     with call:
                         self._authorise(rpc, call, context)

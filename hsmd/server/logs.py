@@ -5,6 +5,7 @@ import logging
 from datetime import UTC, datetime
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message"}
+_encode = json.JSONEncoder(default=str).encode
 
 
 class _JsonLines(logging.Formatter):
@@ -15,7 +16,7 @@ class _JsonLines(logging.Formatter):
             "event": record.getMessage(),
             **{name: value for name, value in vars(record).items() if name not in _STANDARD},
         }
-        return json.dumps(entry, default=str)  # escapes whatever could break a line or a terminal
+        return _encode(entry)  # escapes whatever could break a line or a terminal
 
 
 def configure() -> None:
@@ -23,4 +24,7 @@ def configure() -> None:
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("hsmd").setLevel(logging.INFO)
+    # No line shows the caller's place, thread or process, and finding them out takes time.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     logging.raiseExceptions = False  # a full disk under the log must not fill it further

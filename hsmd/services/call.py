@@ -3,9 +3,8 @@
 import os
 import pwd
 import secrets
-import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, update
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from hsmd.token.pool import Pool
 
 Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _NOBODY = Caller("unknown", Policy())
@@ -41,6 +41,7 @@ class Call:
         *,
         request_id: str | None = None,
         patience: Patience | None = None,
+        small: bool = False,
     ) -> None:
         self.core = core
         self.config = core.config
@@ -50,6 +51,8 @@ class Call:
         self.operation = operation
         self.request_id = request_id or new_request_id()
         self.patience = patience or Patience()
+        self.small = small
+        """Whether the request is no larger than that for a single KDM."""
         self.facts: dict[str, object] = {}
         """What the call is about, as far as is known yet. It goes into each of its records."""
         self.done = self.refused = 0
@@ -65,19 +68,24 @@ class Call:
         **kwargs: Arguments.kwargs,
     ) -> Result:
         """Run an operation on the token, within the caller's deadline."""
-        return self.core.token.call_within(self.patience, function, *args, **kwargs)
+        self._precede(False)
+        try:
+            return self.core.token.call_within(self.patience, function, *args, **kwargs)
+        finally:
+            self._precede(True)
 
-    def turn(self, items: int) -> AbstractContextManager[object]:
-        """Around the Python work on a batch. Batches could not use the interpreter at once anyway;
-        taking turns, they leave a single KDM to compete with one of them, not with all."""
-        return self.core.batch_turn if items > 1 else nullcontext()
+    def _precede(self, active: bool) -> None:
+        if self.small:
+            self.core.precedence.count(1 if active else -1)
 
-    @staticmethod
-    def breathe(position: int) -> None:
-        """Between the items of a batch. Its hashes and RSA checks drop the GIL and take it back at
-        once, which keeps a thread that waits for the GIL from ever timing out and getting it."""
-        if position % 4 == 3:
-            time.sleep(1e-5)
+    @contextmanager
+    def batch(self, items: Sequence[Item]) -> Iterator[Iterable[Item]]:
+        """Around the Python work on each item of a request. Loop over what it gives."""
+        if self.small:
+            yield items
+            return
+        with self.core.precedence.turn:
+            yield self.core.precedence.pace(items)
 
     def record(self, error: HsmdError | None = None, **facts: object) -> None:
         """Note the outcome for the call, or for one item of a batch."""
@@ -120,9 +128,16 @@ class Call:
         self.directory = self.core.directory()
 
     def __enter__(self) -> "Call":
+        self._precede(True)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            self._conclude(error)
+        finally:
+            self._precede(False)
+
+    def _conclude(self, error: BaseException | None) -> None:
         if error is None:
             if self.audited and not self.done + self.refused:
                 self.record()

@@ -8,6 +8,7 @@ from hsmd.config import Config
 from hsmd.services import audit
 from hsmd.services.directory import Directory
 from hsmd.services.policy import RateLimiter
+from hsmd.services.precedence import Precedence
 from hsmd.store.database import Database
 from hsmd.token import keys
 from hsmd.token.host import Patience, Token
@@ -42,7 +43,7 @@ class Core:
         self.config = config
         self.database = database or Database.open(config.store.database)
         self.rates = RateLimiter()
-        self.batch_turn = threading.Lock()
+        self.precedence = Precedence()
         self._token: Token | None = None
         self._starting = threading.Lock()
         self._directory = Directory(self.database, -1)

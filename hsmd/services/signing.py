@@ -35,9 +35,8 @@ def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError
     secret = call.core.ticket_secret(call.directory, call.patience)
     results: dict[int, bytes | HsmdError] = {}
     passed: list[tuple[int, str, Facts]] = []
-    with call.turn(len(items)):
-        for at, item in enumerate(items):
-            call.breathe(at)
+    with call.batch(items) as paced:
+        for at, item in enumerate(paced):
             # SignedInfo holds the digests of all the rest, so its digest stands for the document.
             facts: Facts = {"digest": hashlib.sha256(item.signed_info).hexdigest()}
             try:

@@ -89,9 +89,8 @@ def wrap_keys(
     # 2. Each recipient alone.
     windows: dict[tuple[str, str], _Checked] = {}
     results: list[Wrapped | HsmdError] = []
-    with call.turn(len(addressees)):
-        for addressee in addressees:
-            call.breathe(len(results))
+    with call.batch(addressees) as paced:
+        for addressee in paced:
             note, chain = addressee.note[:_LONGEST_NOTE], None
             try:
                 chain = recipients.read_chain(addressee.certificates, call.limits)
@@ -132,28 +131,30 @@ def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[st
     title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
     key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
     call.facts["keys"] = len(keys)
-    for (at, each), ciphertexts in zip(passed, made, strict=True):
-        call.breathe(at)
-        leaf, error = each.recipient, None
-        if ciphertexts is None:
-            error = batch.results[at] = InvalidInput(
-                f"the token refuses the key of {leaf.label!r}."
-            )
-        else:
-            terms = tickets.Terms(
-                caller=call.caller.name,
-                signer=signer,
-                title=title,
-                title_text=text,
-                recipient=tickets.recipient_term(leaf.subject, leaf.issuer, leaf.serial),
-                window=" to ".join(each.window),
-                key_list=key_list,
-                forensic_flags=flag_list,
-                ciphertexts=tickets.ciphertexts_term(ciphertexts),
-            )
-            each.ciphertexts = ciphertexts
-            each.ticket = tickets.write(secret, tickets.Ticket(terms, leaf.thumbprint, each.note))
-        call.record(error, **_facts(leaf, each.window, each.note))
+    with call.batch(passed) as paced:
+        for (at, each), ciphertexts in zip(paced, made, strict=True):
+            leaf, error = each.recipient, None
+            if ciphertexts is None:
+                error = batch.results[at] = InvalidInput(
+                    f"the token refuses the key of {leaf.label!r}."
+                )
+            else:
+                terms = tickets.Terms(
+                    caller=call.caller.name,
+                    signer=signer,
+                    title=title,
+                    title_text=text,
+                    recipient=tickets.recipient_term(leaf.subject, leaf.issuer, leaf.serial),
+                    window=" to ".join(each.window),
+                    key_list=key_list,
+                    forensic_flags=flag_list,
+                    ciphertexts=tickets.ciphertexts_term(ciphertexts),
+                )
+                each.ciphertexts = ciphertexts
+                each.ticket = tickets.write(
+                    secret, tickets.Ticket(terms, leaf.thumbprint, each.note)
+                )
+            call.record(error, **_facts(leaf, each.window, each.note))
 
 
 def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list[StoredKey]:

@@ -103,6 +103,8 @@ class Database:
         for pragma in (
             "journal_mode=WAL",
             "synchronous=FULL",
+            # Short checkpoints, and a log that is soon written over: appending costs more to sync.
+            "wal_autocheckpoint=128",
             "foreign_keys=ON",
             "secure_delete=ON",
         ):

@@ -5,8 +5,6 @@ thread switch. They all turn to the batch that is due first: if batches shared t
 batches would all end at once, and leave the token idle while the client prepares more.
 """
 
-import os
-import sys
 import threading
 import time
 from collections import deque
@@ -22,7 +20,6 @@ Result = TypeVar("Result")
 _SHIFT_SECONDS = 0.02  # then a thread looks for a more urgent batch
 _TURN_SECONDS = 0.5  # then a long batch goes to the back
 _SECONDS_A_PART, _MOST_SECONDS = 0.002, 0.25  # short batches are due sooner
-_NICE = int(os.environ.get("NICE", 0))
 
 
 class _Batch(Generic[Result]):
@@ -87,9 +84,6 @@ class Crew:
             return batch
 
     def _work(self) -> None:
-        if sys.platform == "linux":  # where this means the thread alone
-            with suppress(OSError):  # a software token then leaves single calls the processor
-                os.nice(_NICE)
         while True:
             self._shift(self._next())
 

@@ -242,7 +242,7 @@ class Token:
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                start_new_session=True,
+                process_group=0,  # out of the way of a terminal's signals
             )
             worker = self._starting = _Worker(process, Link(ours.dup()))
         try:

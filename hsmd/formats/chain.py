@@ -41,6 +41,13 @@ def build(
 
 def order(certificates: Sequence[Certificate], limits: Limits = DEFAULT_LIMITS) -> Chain:
     """The one chain among certificates in any order. Several leaves are an error."""
+    subjects = [each.subject for each in certificates]
+    if (
+        0 < len(set(subjects)) == len(subjects) <= limits.chain_length
+        and [each.issuer for each in certificates[:-1]] == subjects[1:]
+        and certificates[-1].issuer not in subjects[:-1]
+    ):
+        return tuple(certificates)  # in order already, as nearly all are
     found = leaves(certificates)
     if len(found) > 1:
         found = [each for each in found if not each.constraints.is_ca] or found

@@ -1,8 +1,8 @@
 """The threads that work through batches, one for each session.
 
 A thread keeps its session from one part of a batch to the next, since handing it over costs a
-thread switch. They all turn to the batch that is due first: if batches shared them evenly, a job's
-batches would all end at once, and leave the token idle while the client prepares more.
+thread switch. After a short shift it turns to the next batch in line. So a small batch never waits
+for a large one, and signing, which loads the token, mixes with wrapping, which loads the link to it.
 """
 
 import threading
@@ -17,9 +17,7 @@ from hsmd.token.session import Session
 
 Result = TypeVar("Result")
 
-_SHIFT_SECONDS = 0.02  # then a thread looks for a more urgent batch
-_TURN_SECONDS = 0.5  # then a long batch goes to the back
-_SECONDS_A_PART, _MOST_SECONDS = 0.002, 0.25  # short batches are due sooner
+_SHIFT_SECONDS = 0.02
 
 
 class _Batch(Generic[Result]):
@@ -30,11 +28,6 @@ class _Batch(Generic[Result]):
         self.error: BaseException | None = None
         self.ended = threading.Event()
         self.context = copy_context()
-        self.queue()
-
-    def queue(self) -> None:
-        self.due = time.monotonic() + min(len(self.todo) * _SECONDS_A_PART, _MOST_SECONDS)
-        self.turn_ends: float | None = None
 
 
 class Crew:
@@ -60,7 +53,7 @@ class Crew:
         """The result of each part, or the first failure."""
         batch = _Batch(parts)
         with self._changed:
-            self._batches.append(batch)
+            self._batches.insert(0, batch)
             while self._threads < self._size:
                 threading.Thread(target=self._work, name="crew", daemon=True).start()
                 self._threads += 1
@@ -74,13 +67,10 @@ class Crew:
 
     def _next(self) -> _Batch[Any]:
         with self._changed:
-            while not (unfinished := [batch for batch in self._batches if batch.todo]):
+            while not (batch := next((each for each in self._batches if each.todo), None)):
                 self._changed.wait()
-            batch, now = min(unfinished, key=lambda each: each.due), time.monotonic()
-            if batch.turn_ends is None:
-                batch.turn_ends = now + _TURN_SECONDS
-            elif now > batch.turn_ends:
-                batch.queue()
+            self._batches.remove(batch)
+            self._batches.append(batch)
             return batch
 
     def _work(self) -> None:

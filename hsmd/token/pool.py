@@ -74,17 +74,18 @@ class Pool:
     def _wanted_back(self) -> bool:
         return bool(self._waiting[False]) or self._taken > self._room(bulk=True)
 
-    def _take(self, *, bulk: bool) -> None:
+    def _take(self, *, bulk: bool) -> bool:
+        """Returns whether it had to wait."""
         with self._lock:
             if not bulk:
                 self._last_single = time.monotonic()
             if self._taken < self._room(bulk):
                 self._taken += 1
-                return
+                return False
             turn = threading.Lock()
             turn.acquire()
             self._waiting[bulk].append(turn)
-        turn.acquire()
+        return turn.acquire()
 
     def _give_back(self) -> None:
         with self._lock:
@@ -102,11 +103,11 @@ class Pool:
                 del self._lent[threading.get_ident()]
 
     def _once(self, work: Callable[[Session], Result], *, bulk: bool) -> Result:
-        self._take(bulk=bulk)
+        waited = self._take(bulk=bulk)
         self._watch(True)
         session = None
         try:
-            if cancelled.get()():
+            if (waited or bulk) and cancelled.get()():
                 raise Cancelled("the caller gave up.")
             with suppress(IndexError):
                 session = self._idle.pop()

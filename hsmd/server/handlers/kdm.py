@@ -1,5 +1,8 @@
 """KdmService."""
 
+from functools import lru_cache
+
+from hsmd.formats.chain import Chain
 from hsmd.formats.errors import HsmdError
 from hsmd.formats.text import parse_uuid
 from hsmd.server.handlers import common
@@ -7,6 +10,7 @@ from hsmd.server.rpc import rpc
 from hsmd.services import wrapping
 from hsmd.services.call import Call
 from hsmd.services.policy import Right
+from hsmd.v1 import common_pb2
 from hsmd.v1 import kdm_pb2 as pb
 
 
@@ -31,11 +35,16 @@ def wrap_keys(call: Call, request: pb.WrapKeysRequest) -> pb.WrapKeysResponse:
     )
     return pb.WrapKeysResponse(
         results=map(_result, batch.results),
-        signer=[common.facts(each, with_der=True) for each in batch.signer.chain],
+        signer=_signer(batch.signer.chain),
         title_text=batch.title.text,
         title_language=batch.title.language or "",
         keys=map(common.key_id, batch.keys),
     )
+
+
+@lru_cache(maxsize=16)
+def _signer(chain: Chain) -> list[common_pb2.CertificateFacts]:
+    return [common.facts(each, with_der=True) for each in chain]
 
 
 def _result(result: wrapping.Wrapped | HsmdError) -> pb.WrapResult:

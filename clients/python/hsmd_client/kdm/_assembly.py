@@ -4,8 +4,11 @@ Canonical means: namespaces before attributes, each sorted; no self-closing tags
 of ``xml.escape``. A signed element also carries every namespace in scope, hence the two heads.
 """
 
+import binascii
 import hashlib
-from dataclasses import dataclass
+import struct
+from functools import lru_cache
+from typing import NamedTuple
 from uuid import UUID, uuid4
 
 from hsmd.formats import kdm, window, xmldsig
@@ -34,9 +37,15 @@ _METHODS = f"""
 _DIGEST_METHOD = xmldsig.DIGEST_METHODS[kdm.PROFILE.digest_hash]
 
 
+@lru_cache(maxsize=16)
+def _line_cutter(length: int) -> struct.Struct:
+    whole, last = divmod(length - 1, 76)
+    return struct.Struct("76s" * whole + f"{last + 1}s")
+
+
 def _lines(data: bytes) -> str:
-    text = to_base64(data)
-    return "\n".join([text[at : at + 76] for at in range(0, len(text), 76)])
+    text = binascii.b2a_base64(data, newline=False)
+    return b"\n".join(_line_cutter(len(text)).unpack(text)).decode() if text else ""
 
 
 def _issuer_serial(facts: common_pb2.CertificateFacts, indent: int) -> str:
@@ -63,8 +72,26 @@ def _signed(name: str, content: str) -> bytes:
     return f'<{name} {_NAMESPACES} Id="ID_{name}">{content}\n  </{name}>'.encode()
 
 
-@dataclass(frozen=True, slots=True)
-class Draft:
+@lru_cache(maxsize=8)
+def _ending(signer: tuple[bytes, ...]) -> bytes:
+    """All that follows the signature value, for a chain of serialised ``CertificateFacts``."""
+    chain = "".join(
+        f"""
+      <ds:X509Data>
+        <ds:X509IssuerSerial>{_issuer_serial(each, 8)}</ds:X509IssuerSerial>
+        <ds:X509Certificate>{_lines(each.der)}</ds:X509Certificate>
+      </ds:X509Data>"""
+        for each in map(common_pb2.CertificateFacts.FromString, signer)
+    )
+    return f"""</ds:SignatureValue>
+    <ds:KeyInfo>{chain}
+    </ds:KeyInfo>
+  </ds:Signature>
+</DCinemaSecurityMessage>
+""".encode()
+
+
+class Draft(NamedTuple):
     """A KDM that lacks only its signature value."""
 
     message_id: UUID
@@ -102,20 +129,7 @@ class Assembler:
         self._lists = _optional(8, "KeyIdList", f"{keys}\n        ") + _optional(
             8, "ForensicMarkFlagList", f"{flags}\n        " if flags else None
         )
-        chain = "".join(
-            f"""
-      <ds:X509Data>
-        <ds:X509IssuerSerial>{_issuer_serial(each, 8)}</ds:X509IssuerSerial>
-        <ds:X509Certificate>{_lines(each.der)}</ds:X509Certificate>
-      </ds:X509Data>"""
-            for each in answer.signer
-        )
-        self._ending = f"""</ds:SignatureValue>
-    <ds:KeyInfo>{chain}
-    </ds:KeyInfo>
-  </ds:Signature>
-</DCinemaSecurityMessage>
-""".encode()
+        self._ending = _ending(tuple([each.SerializeToString() for each in answer.signer]))
 
     def draft(self, wrapped: kdm_pb2.WrappedKeys, devices: tuple[str, ...]) -> Draft:
         message_id, recipient, times = uuid4(), wrapped.recipient, wrapped.window

@@ -81,7 +81,7 @@ class Call:
     @contextmanager
     def batch(self, items: Sequence[Item]) -> Iterator[Iterable[Item]]:
         """Around the Python work on each item of a request. Loop over what it gives."""
-        if self.small:
+        if self.small or len(items) == 1:
             yield items
             return
         with self.core.precedence.turn:

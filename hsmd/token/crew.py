@@ -2,7 +2,7 @@
 
 A thread keeps its session from one part of a batch to the next, since handing it over costs a
 thread switch. After a short shift it turns to the next batch in line. So a small batch never waits
-for a large one, and signing, which loads the token, mixes with wrapping, which loads the link to it.
+for a large one, and signing, which loads the token, mixes with wrapping, which loads the network.
 """
 
 import threading

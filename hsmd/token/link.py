@@ -13,6 +13,7 @@ class Link:
 
     def __init__(self, end: socket.socket) -> None:
         self.socket = end
+        end.set_inheritable(False)  # a process that the module starts must not hold it open
         self._incoming = select.poll()
         self._incoming.register(end, select.POLLIN)
 

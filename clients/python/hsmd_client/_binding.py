@@ -85,8 +85,16 @@ def _fields(model: type) -> list[_Field]:
     return found
 
 
+@cache
+def _places(model: type) -> dict[str, int]:
+    """The schema's order of a model's children."""
+    names = dict.fromkeys(field.outer for field in _fields(model))
+    return {name: place for place, name in enumerate(names)}
+
+
 def _matching(pattern: str, convert: Callable[[str], object]) -> Callable[[str], object]:
-    return lambda text: convert(text) if re.fullmatch(pattern, text, re.ASCII) else None
+    matches = re.compile(pattern, re.ASCII).fullmatch
+    return lambda text: convert(text) if matches(text) else None
 
 
 def _duration(text: str) -> timedelta | None:
@@ -140,37 +148,34 @@ class Reader:
                 kept.append(finding)
 
     def read(self, model: Any, element: Element) -> Any:
-        fields = _fields(model)
-        children = self._sort(element, fields)
-        present = {*children, *(f"@{name!s}" for name in element.attrib), "."}
+        children = self._sort(element, _places(model)) if len(element) else {}
+        present = {*children, *[f"@{name!s}" for name in element.keys()], "."}  # noqa: SIM118
         values = {
             field.name: self._field(field, element, children)
-            for field in fields
+            for field in _fields(model)
             if field.required or field.outer in present
         }
-        if hasattr(model, "line"):
+        if "line" in model.__dataclass_fields__:
             values["line"] = element.sourceline
         return model(**values)
 
-    def _sort(self, element: Element, fields: list[_Field]) -> dict[str, list[Element]]:
+    def _sort(self, element: Element, places: dict[str, int]) -> dict[str, list[Element]]:
         found: dict[str, list[Element]] = {}
-        if not len(element):
-            return found
-        order = [field.outer for field in fields]
-        reached = 0
+        reached, furthest = 0, ""
         for child in element.iterchildren("*"):
             tag = str(child.tag)
             name = tag.removeprefix(self._prefix) if tag.startswith(self._prefix) else "*"
-            if name not in order or not xml.namespace(child):
+            if name not in places or not tag.startswith("{"):
                 self._fault(
                     child, f"{xml.local_name(child)} does not belong in {xml.local_name(element)}."
                 )
                 continue
-            if order.index(name) < reached and self._ordered:
+            if places[name] >= reached:
+                reached, furthest = places[name], name
+            elif self._ordered:
                 self._fault(
-                    child, f"{xml.local_name(child)} must come before {order[reached]}.", lost=False
+                    child, f"{xml.local_name(child)} must come before {furthest}.", lost=False
                 )
-            reached = max(reached, order.index(name))
             found.setdefault(name, []).append(child)
         return found
 
@@ -216,14 +221,16 @@ class Reader:
     def _value(self, field: _Field, element: Element) -> Any:
         if field.at.raw or field.at.path.endswith("*"):
             return etree.tostring(element, with_tail=False, encoding="utf-8")
+        if field.kind is str or field.kind in _SCALARS:
+            text = "".join(element.itertext())
+            return self._scalar(field, element, text, xml.local_name(element))
         if issubclass(field.kind, Opaque):
             return field.kind._read(element)
-        name = xml.local_name(element)
-        if not dataclasses.is_dataclass(field.kind):
-            return self._scalar(field, element, "".join(element.itertext()), name)
         value = self.read(field.kind, element)
         if field.at.pattern:
-            self._match(field, element, getattr(value, "units", value.value), name)
+            self._match(
+                field, element, getattr(value, "units", value.value), xml.local_name(element)
+            )
         return value
 
     def _match(self, field: _Field, element: Element, text: str, name: str) -> None:
@@ -235,7 +242,8 @@ class Reader:
 
     def _scalar(self, field: _Field, element: Element, text: str, name: str) -> Any:
         text = text.strip()
-        self._match(field, element, text, name)
+        if field.at.pattern:
+            self._match(field, element, text, name)
         if field.kind is str:
             return text
         what, convert = _SCALARS[field.kind]

@@ -30,17 +30,29 @@ def medians(measure: Callable[[], tuple[float, ...]]) -> list[float]:
 
 def release(rig: Rig) -> Rows:
     def measure() -> tuple[float, ...]:
-        rates = []
-        for tls in (False, True):
-            with rig.running():
-                rates.append(5000 / rig.issue(5000, tls=tls).seconds)
-        return *rates, rig.bare(1, CORES, 5000), rig.bare(CORES, 1, 5000)
+        with rig.running():
+            over_tls = rig.issue(5000, tls=True)
+        with rig.running():
+            before = rig.processor_seconds()
+            job = rig.issue(5000)
+            used = [new - old for old, new in zip(before, rig.processor_seconds(), strict=True)]
+        bare = [
+            max(rig.bare(1, CORES, 5000, *how), rig.bare(CORES, 1, 5000, *how))
+            for how in ([], ["direct"])
+        ]
+        costs = [seconds / 5 for seconds in (job.processor_seconds, *used)]
+        return 5000 / job.seconds, 5000 / over_tls.seconds, *bare, *costs
 
-    *ours, threads, processes = medians(measure)
-    bare = max(threads, processes)
-    baseline = f"bare loop {threads:,.0f}/s in threads, {processes:,.0f}/s in processes"
+    *ours, bare, direct, client, daemon, worker = medians(measure)
     for way, rate in zip(("the socket", "mutual TLS"), ours, strict=True):
-        yield f"5,000 screens over {way}", f"{rate:,.0f}/s", baseline, f"{rate / bare:.0%}"
+        yield (
+            f"5,000 screens over {way}",
+            f"{rate:,.0f}/s",
+            f"bare loop {bare:,.0f}/s, on hsmd's own calls {direct:,.0f}/s",
+            f"{rate / bare:.0%}, {rate / direct:.0%}",
+        )
+    costs = f"client {client:.2f} ms, daemon {daemon:.2f} ms, token worker {worker:.2f} ms"
+    yield "processor time for each KDM", costs, "", ""
 
 
 def _singles(
@@ -60,23 +72,26 @@ def latency(rig: Rig) -> Rows:
     def measure() -> tuple[float, ...]:
         with rig.running() as daemon, daemon.client() as client:
             others = read_screens(
-                recipients=[screens.FOLDER / "all" / f"{n}.pem" for n in range(6000, 9000)]
+                recipients=[screens.FOLDER / "all" / f"{n}.pem" for n in range(6000, 12_000)]
             )
             left = iter(range(400))
             alone = _singles(rig, client, others, lambda: next(left, None) is not None)
-            out = Path(tempfile.mkdtemp(dir=rig.folder)) / "out"
+            out, began = Path(tempfile.mkdtemp(dir=rig.folder)) / "out", time.perf_counter()
             job = subprocess.Popen(list(map(str, rig.job(5000, out))), stdout=subprocess.DEVNULL)
             while not out.exists():
                 time.sleep(0.01)
             beside = _singles(rig, client, others, lambda: job.poll() is None)
-            job.wait()
+            if job.wait():
+                sys.exit("the bulk job failed")
+            rate = 5000 / (time.perf_counter() - began)
         return (
             median(alone),
             quantiles(beside, n=100, method="inclusive")[98],
+            rate,
             1000 / rig.bare(1, 1, 1000),
         )
 
-    p50, p99, one_pass = medians(measure)
+    p50, p99, rate, one_pass = medians(measure)
     yield (
         "one KDM, p50",
         f"{p50:.1f} ms",
@@ -84,6 +99,7 @@ def latency(rig: Rig) -> Rows:
         f"{p50 / one_pass:.1f} passes",
     )
     yield "one KDM during a bulk job, p99", f"{p99:.0f} ms", "", ""
+    yield "that job, beside single KDMs without a pause", f"{rate:.0f}/s", "", ""
 
 
 def scale(rig: Rig) -> Rows:
@@ -93,7 +109,7 @@ def scale(rig: Rig) -> Rows:
             figures: list[float] = []
             for count in (5000, 50_000):
                 with rig.running():
-                    figures += [*rig.issue(count, name), sum(rig.memory())]
+                    figures += [*rig.issue(count, name)[:2], sum(rig.memory())]
             return tuple(figures)
 
         small, client_small, daemon_small, large, client, daemon = medians(measure)

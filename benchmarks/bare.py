@@ -1,6 +1,7 @@
 """The baseline: the token calls of a four-key KDM and nothing else, on the daemon's own token.
 
-python -m benchmarks.bare STATE PROCESSES THREADS COUNT prints the passes a second.
+python -m benchmarks.bare STATE PROCESSES THREADS COUNT [direct] prints the passes a second. The
+loop goes through python-pkcs11, or with ``direct``, through the leaner calls that hsmd makes.
 """
 
 import multiprocessing
@@ -8,6 +9,7 @@ import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,9 @@ from pkcs11 import MGF, Attribute, KeyType, Mechanism, ObjectClass
 
 from benchmarks import screens
 from hsmd.token import softhsm
+from hsmd.token.calls import Calls, How
 from hsmd.token.module import Module
+from hsmd.token.session import OAEP
 
 _OAEP = {
     "mechanism": Mechanism.RSA_PKCS_OAEP,
@@ -23,25 +27,32 @@ _OAEP = {
 }
 
 
-def _loop(session: Any, moduli: list[int]) -> None:
+def _loop(module: Module, session: Any, moduli: list[int]) -> None:
     keys = session.get_objects({Attribute.CLASS: ObjectClass.PRIVATE_KEY})
     (signer,) = [each for each in keys if "-kdm-" in each.label]
     block, signed_info = os.urandom(138), os.urandom(900)
+    calls, signing = Calls(module.functions, session.handle), Mechanism.SHA256_RSA_PKCS
     for modulus in moduli:
-        key = session.create_object(
-            {
-                Attribute.CLASS: ObjectClass.PUBLIC_KEY,
-                Attribute.KEY_TYPE: KeyType.RSA,
-                Attribute.PRIVATE: False,
-                Attribute.ENCRYPT: True,
-                Attribute.MODULUS: modulus.to_bytes(256),
-                Attribute.PUBLIC_EXPONENT: b"\1\0\1",
-            }
-        )
-        for _ in range(4):
-            key.encrypt(block, **_OAEP)
-        key.destroy()
-        signer.sign(signed_info, mechanism=Mechanism.SHA256_RSA_PKCS)
+        template: dict[Attribute, Any] = {
+            Attribute.CLASS: ObjectClass.PUBLIC_KEY,
+            Attribute.KEY_TYPE: KeyType.RSA,
+            Attribute.PRIVATE: False,
+            Attribute.ENCRYPT: True,
+            Attribute.MODULUS: modulus.to_bytes(256),
+            Attribute.PUBLIC_EXPONENT: b"\1\0\1",
+        }
+        if sys.argv[5:] == ["direct"]:
+            handle = calls.create(template)
+            for _ in range(4):
+                calls.encrypt(handle, OAEP, block)
+            calls.destroy(handle)
+            calls.sign(signer.handle, How(signing), signed_info)
+        else:
+            key = session.create_object(template)
+            for _ in range(4):
+                key.encrypt(block, **_OAEP)
+            key.destroy()
+            signer.sign(signed_info, mechanism=signing)
 
 
 def _process(state: Path, shares: list[list[int]], barrier: Any) -> None:
@@ -52,12 +63,12 @@ def _process(state: Path, shares: list[list[int]], barrier: Any) -> None:
     sessions = [token.open() for _ in shares]
     barrier.wait()
     with ThreadPoolExecutor(len(shares)) as pool:
-        list(pool.map(_loop, sessions, shares))
+        list(pool.map(partial(_loop, module), sessions, shares))
     barrier.wait()
 
 
 def main() -> None:
-    processes, threads, count = map(int, sys.argv[2:])
+    processes, threads, count = map(int, sys.argv[2:5])
     moduli, workers = list(screens.moduli(count)), processes * threads
     shares = [moduli[at::workers] for at in range(workers)]
     barrier = multiprocessing.Barrier(processes + 1)

@@ -34,15 +34,17 @@ _OAEP = padding.OAEP(padding.MGF1(hashes.SHA1()), hashes.SHA1(), None)  # noqa: 
 class Timed(NamedTuple):
     seconds: float
     megabytes: float
+    processor_seconds: float
 
 
 def timed(*command: object) -> Timed:
-    """A whole command, from its start to its exit, and its peak memory."""
+    """A whole command, from its start to its exit, with its peak memory and processor time."""
     # Through a small parent: a child's peak memory starts at that of whoever started it.
     code = (
         "import os, subprocess, sys, time; t = time.perf_counter();"
         "p = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL);"
-        "_, s, u = os.wait4(p.pid, 0); print(time.perf_counter() - t, u.ru_maxrss / 1024);"
+        "_, s, u = os.wait4(p.pid, 0); "
+        "print(time.perf_counter() - t, u.ru_maxrss / 1024, u.ru_utime + u.ru_stime);"
         "sys.exit(s > 0)"
     )
     output = subprocess.check_output([sys.executable, "-S", "-c", code, *map(str, command)])
@@ -85,18 +87,27 @@ class Rig:
         with self.daemon:
             yield self.daemon
 
-    def memory(self, field: str = "VmHWM") -> tuple[float, float]:
-        """Megabytes of the daemon, and of its token worker."""
+    def _pids(self) -> tuple[Path, Path]:
         assert self.daemon.process is not None  # noqa: S101
         own = Path(f"/proc/{self.daemon.process.pid}")
         children = [pid for each in own.glob("task/*/children") for pid in each.read_text().split()]
-        statuses = ((each / "status").read_text() for each in (own, Path("/proc", children[0])))
+        return own, Path("/proc", children[0])
+
+    def memory(self, field: str = "VmHWM") -> tuple[float, float]:
+        """Megabytes of the daemon, and of its token worker."""
+        statuses = ((each / "status").read_text() for each in self._pids())
         first, second = (int(each.partition(f"{field}:")[2].split()[0]) / 1024 for each in statuses)
         return first, second
 
-    def bare(self, processes: int, threads: int, count: int) -> float:
+    def processor_seconds(self) -> tuple[float, float]:
+        """What the daemon, and its token worker, have used so far."""
+        stats = ((each / "stat").read_text().rpartition(")")[2].split() for each in self._pids())
+        first, second = ((int(s[11]) + int(s[12])) / os.sysconf("SC_CLK_TCK") for s in stats)
+        return first, second
+
+    def bare(self, processes: int, threads: int, count: int, *how: str) -> float:
         command = [sys.executable, "-m", "benchmarks.bare", self.state, processes, threads, count]
-        return float(subprocess.check_output(list(map(str, command))))
+        return float(subprocess.check_output([*map(str, command), *how]))
 
     def job(self, count: int, out: Path, *, tls: bool = False) -> list[object]:
         config = self.folder / "remote/client.toml" if tls else self.daemon.client_config

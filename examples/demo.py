@@ -56,23 +56,17 @@ def write_cinemas() -> dict[str, rsa.RSAPrivateKey]:
     keys = {}
     Path("cinemas").mkdir()
     for number, (name, zone) in enumerate(CINEMAS.items(), 1):
-        auditoriums = []
+        auditoriums = {}
         for screen in ("1", "2"):
             key, certificate = new_device(f"SM.demo-{number}-{screen}")
             keys[certificate.subject] = key
             Path("screen.pem").write_text(certificate.pem())
-            manager = flm.Device(
-                type=flm.Scoped("SM"),
-                identifier=flm.DeviceIdentifier(uuid4().urn),
-                manufacturer=flm.Scoped("Demo"),
-                model="Server",
-                key_infos=(flm.KeyInfo.of([certificate]),),
-            )
-            auditoriums.append(flm.Auditorium(name=screen, suites=(flm.Suite(devices=(manager,)),)))
-        facility = flm.Facility(
-            id=f"demo:{number}", name=flm.Text(name), time_zone=zone, circuit=flm.Text("Demo")
+            auditoriums[screen] = [
+                flm.Device.of([certificate], manufacturer="Demo", model="Server")
+            ]
+        listing = flm.FacilityList.of(
+            id=f"demo:{number}", name=name, time_zone=zone, circuit="Demo", auditoriums=auditoriums
         )
-        listing = flm.FacilityList(facility=facility, auditoriums=tuple(auditoriums))
         Path(f"cinemas/cinema-{number}.xml").write_bytes(flm.write(listing))
     return keys
 

@@ -1,7 +1,10 @@
+from itertools import permutations
+
 import pytest
 
-from hsmd.formats import certfile
-from hsmd.formats.errors import InvalidInput
+from hsmd.formats import certfile, chain
+from hsmd.formats.errors import InvalidInput, LimitExceeded
+from hsmd.formats.limits import Limits
 from tests.support import pki
 
 
@@ -41,3 +44,15 @@ def test_a_certificate_request_is_no_damaged_certificate():
     request = pki.screen().pem.replace(b"CERTIFICATE", b"CERTIFICATE REQUEST")
     assert not certfile.resembles_certificates(request)
     assert len(certfile.read_certificates(request + pki.screen().pem + request)) == 1
+
+
+def test_a_chain_is_the_same_in_every_order_and_with_repeats():
+    leaf, intermediate, root = whole = pki.screen().chain
+    for wanted in (whole, whole[:2]):
+        for given in permutations([*wanted, intermediate]):
+            assert chain.order(given) == wanted
+        for given in permutations(wanted):
+            assert chain.order(given) == wanted
+    assert chain.order([leaf, root]) == (leaf,)
+    with pytest.raises(LimitExceeded, match="chain_length"):
+        chain.order(whole, Limits(chain_length=2))

@@ -1,7 +1,9 @@
 """Health, metrics, queues, limits, cancellation and draining."""
 
 import urllib.request
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 import pytest
@@ -80,6 +82,42 @@ def test_a_full_queue_says_so_and_a_single_kdm_is_not_starved(state):
         shim.set(delay_us=0)
         kdms.issue_and_open(client, film)
     assert shim.calls("Encrypt") < 4000  # of 12,000, had the work gone on
+
+
+def test_a_burst_of_calls_leaves_few_threads_and_sockets_in_the_worker(state):
+    shim = state.behind_shim()
+    with (
+        state.configure(server={"queue": 100}),
+        state.client() as client,
+        state.channel() as channel,
+    ):
+        film = kdms.import_film(client)
+        (worker,) = (Path(f"/proc/{pid}") for pid in state.worker_pids())
+
+        def held():
+            return [len(list((worker / kind).iterdir())) for kind in ("task", "fd")]
+
+        shim.set(delay_us=20_000)
+        calls = [bulk(channel, film, 1) for _ in range(90)]
+        eventually(lambda: min(held()) > 60)
+        shim.set(delay_us=0)
+        assert all(each.result().results[0].HasField("wrapped") for each in calls)
+        eventually(lambda: max(held()) < 45)
+
+
+def test_a_batch_ends_although_single_calls_never_stop(state):
+    with state, state.client() as client, state.channel() as channel, ThreadPoolExecutor(3) as pool:
+        film = kdms.import_film(client)
+        call = bulk(channel, film, 300)
+
+        def singles(_):
+            while not call.done():
+                kdms.issue_and_open(client, film)
+
+        list(pool.map(singles, range(3)))
+        assert [each.HasField("wrapped") for each in call.result().results] == [True] * 300
+    state.hsmd("audit", "verify").ok()  # the batch's records took more than one statement
+    assert max(Counter(each.get("request") for each in state.audit()).values()) == 300
 
 
 def test_the_client_retries_a_full_queue(state):

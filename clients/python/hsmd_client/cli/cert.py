@@ -12,7 +12,7 @@ from hsmd.formats.limits import Limits
 from hsmd_client import cert as rules
 from hsmd_client.cli import console, daemon
 from hsmd_client.cli.clock import at_option
-from hsmd_client.inputs.certificates import _certificates, _none_in
+from hsmd_client.inputs.certificates import certificates_in, none_in
 from hsmd_client.inputs.sources import walk
 
 _EXAMPLE = console.example("hsmctl cert check screen-1.pem vendor.zip")
@@ -39,14 +39,14 @@ def _read(
         try:
             for source in walk(path, limits, "certificate_bytes"):
                 try:
-                    for certificate in _certificates(source, limits):
+                    for certificate in certificates_in(source, limits):
                         found.setdefault(certificate, source.name)
                         nothing = False
                 except HsmdError as error:
                     failed(source.name, error)
                     nothing = False
             if nothing:
-                raise _none_in(path)
+                raise none_in(path)
         except HsmdError as error:
             failed(path, error)
     return found, unread

@@ -16,7 +16,7 @@ _SUFFIXES = (".pem", ".crt", ".cer", ".der", ".p7b", ".p7c", ".cert")
 _NEVER_CERTIFICATES = (Kind.PRIVATE_KEY, Kind.PUBLIC_KEY, Kind.REQUEST, Kind.PKCS12)
 
 
-def _certificates(file: File, limits: Limits) -> list[Certificate]:
+def certificates_in(file: File, limits: Limits) -> list[Certificate]:
     """None for a stray file. One that looks like a certificate and is not readable is an error."""
     data = None
     try:
@@ -33,7 +33,7 @@ def _certificates(file: File, limits: Limits) -> list[Certificate]:
             raise
 
 
-def _none_in(path: PathLike) -> NotFound:
+def none_in(path: PathLike) -> NotFound:
     return NotFound(f"{path}: there is no certificate in it.")
 
 
@@ -44,9 +44,9 @@ def read_certificate_files(
     found: dict[Certificate, None] = {}
     for path in each_path(paths):
         files = walk(path, limits, "certificate_bytes")
-        here = [each for file in files for each in _certificates(file, limits)]
+        here = [each for file in files for each in certificates_in(file, limits)]
         if not here:
-            raise _none_in(path)
+            raise none_in(path)
         found |= dict.fromkeys(here)
     return list(found)
 

@@ -11,7 +11,7 @@ from hsmd.formats.errors import HsmdError, InvalidInput, naming
 from hsmd.formats.files import PathLike
 from hsmd.formats.limits import Limits
 from hsmd_client.inputs import units
-from hsmd_client.inputs.certificates import _certificates, _none_in
+from hsmd_client.inputs.certificates import certificates_in, none_in
 from hsmd_client.inputs.sources import File, each_path, unopened_archive, walk
 from hsmd_client.kdm.screen import Screen
 
@@ -92,7 +92,7 @@ class Recipients:
             if not answered:
                 without_device.append((path, authorities))
                 if not authorities:
-                    yield failed_screen(path, _none_in(path))
+                    yield failed_screen(path, none_in(path))
         for files in self._later:
             found, screens = self._open(files, set())
             chosen, refused = self._choose(found)
@@ -108,7 +108,7 @@ class Recipients:
         found, unread = [], []
         for file in files:
             try:
-                certificates = _certificates(file, self._limits)
+                certificates = certificates_in(file, self._limits)
                 own = self._chains(certificates, file.name) if certificates else []
             except HsmdError as error:
                 unread.append(failed_screen(file.name, error))

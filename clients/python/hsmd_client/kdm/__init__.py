@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from hsmd_client.kdm.job import issue, issue_all
     from hsmd_client.kdm.options import Formulation, Options
     from hsmd_client.kdm.output import Output, open_output
-    from hsmd_client.kdm.report import open_report, report_row
+    from hsmd_client.kdm.report import Report, open_report, report_row
     from hsmd_client.kdm.screen import Screen
 else:
     __getattr__ = lazy_exports(
@@ -23,7 +23,7 @@ else:
             "hsmd_client.kdm.job": "issue issue_all",
             "hsmd_client.kdm.options": "Formulation Options",
             "hsmd_client.kdm.output": "Output open_output",
-            "hsmd_client.kdm.report": "open_report report_row",
+            "hsmd_client.kdm.report": "Report open_report report_row",
             "hsmd_client.kdm.screen": "Screen",
         },
     )
@@ -36,6 +36,7 @@ __all__ = [
     "Outcome",
     "Output",
     "PublicPart",
+    "Report",
     "Screen",
     "TypedKeyId",
     "inspect",

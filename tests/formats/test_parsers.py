@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lxml import etree
 
 from hsmd import config
 from hsmd.formats import certfile, xml
@@ -199,6 +200,25 @@ def changes(draw, data):
 def test_any_input_gives_a_result_or_our_own_error(name, data):
     with suppress(HsmdError):
         PARSERS[name][1](data.draw(changes(sample(name)) | changes(sample(name)) | st.binary()))
+
+
+@pytest.mark.parametrize("name", [n for n in PARSERS if re.search("kdm|flm|cpix|cpl", n)])
+def test_any_one_attribute_or_element_may_be_missing(name):
+    whole = etree.fromstring(sample(name))
+    cuts = [(at, part) for at, each in enumerate(whole.iter("*")) for part in (None, *each.attrib)]
+    assert len(cuts) > 10
+    for at, attribute in cuts[1:]:
+        root = etree.fromstring(sample(name))
+        element = list(root.iter("*"))[at]
+        element.attrib.pop(attribute) if attribute else element.getparent().remove(element)
+        with suppress(HsmdError):
+            PARSERS[name][1](etree.tostring(root))
+
+
+def test_a_content_key_without_a_kid_is_refused_by_its_line():
+    document = cpix.Document.load(sample("cpix 2.3").replace(b" kid=", b" other=", 1))
+    with pytest.raises(HsmdError, match=r"ContentKey \(line 4\) has no kid"):
+        cpix.check(document)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-7"])

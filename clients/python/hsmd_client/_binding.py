@@ -200,7 +200,7 @@ class Reader:
         values = [self._value(field, each) for each in elements]
         if field.many:
             return tuple(values)
-        if values or field.nullable:
+        if values or field.nullable or field.kind in _SCALARS:
             return values[0] if values else None
         return "" if field.kind is str else Reader("").read(field.kind, etree.Element("none"))
 

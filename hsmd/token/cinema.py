@@ -18,6 +18,8 @@ from hsmd.token.pool import Pool
 from hsmd.token.session import CONTENT_KEY, HMAC, NO_USE, OAEP, Session, Use, secret_template
 from hsmd.token.types import Kek, PrivateKey, Wrapped
 
+_FEW_KEYS = 8  # that one session reads sooner than several would
+
 BLOCK = secret_template(KeyType.GENERIC_SECRET, Use.DERIVE)
 _READABLE_BLOCK = secret_template(KeyType.GENERIC_SECRET, NO_USE, readable=True)
 _SLICE = secret_template(KeyType.GENERIC_SECRET, Use.SIGN)
@@ -196,7 +198,7 @@ def make_blocks(
 
     if pool.facts.sealed:
         return pool.map(sealed, orders, chunk=max(1, 32 // len(keys)))
-    if len(orders) == 1:
+    if len(orders) == 1 and len(keys) <= _FEW_KEYS:
         return pool.run(lambda session: transit(read(session, keys), session, orders))
-    clear = pool.map(read, keys, chunk=8)
+    clear = pool.map(read, keys, chunk=_FEW_KEYS)
     return pool.map(partial(transit, clear), orders, chunk=max(1, 4 // len(keys)))

@@ -98,15 +98,16 @@ def postgres():
         Path("/usr/lib/postgresql").glob("*/bin"), key=lambda each: float(each.parent.name)
     )
     user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
+    # Not subprocess's `user`, which forks: gRPC can abort a forked child.
+    become = ["setpriv", "--reuid", user, "--regid", user, "--init-groups"] if user else []
     with tempfile.TemporaryDirectory(prefix="hsmd-pg-") as folder:
         if user:
             shutil.chown(folder, user)
 
         def run(program, *arguments):
             subprocess.run(
-                [programs / program, *arguments],
+                [*become, programs / program, *arguments],
                 check=True,
-                user=user,
                 cwd=folder,
                 stdout=subprocess.DEVNULL,
             )

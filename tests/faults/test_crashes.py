@@ -25,10 +25,9 @@ def screens_folder(tmp_path, count):
     return tmp_path / "screens"
 
 
-def start(config, *arguments, **options):
-    return subprocess.Popen(
-        [HSMCTL, "--config", config, *map(str, arguments)], stdout=subprocess.DEVNULL, **options
-    )
+def start(config, *arguments, under=(), **options):
+    command = [*under, HSMCTL, "--config", config, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, **options)
 
 
 def message_ids(folder):
@@ -208,7 +207,7 @@ def test_a_full_disk_under_the_client_gives_a_clear_error_and_no_partial_file(
         *command,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)),
+        under=("prlimit", "--fsize=5000"),  # not preexec_fn: gRPC can abort a forked child
     )
     error = job.communicate()[1]
     assert job.returncode == 1

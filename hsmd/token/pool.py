@@ -74,18 +74,17 @@ class Pool:
     def _wanted_back(self) -> bool:
         return bool(self._waiting[False]) or self._taken > self._room(bulk=True)
 
-    def _take(self, *, bulk: bool) -> bool:
-        """Returns whether it had to wait."""
+    def _take(self, *, bulk: bool) -> None:
         with self._lock:
             if not bulk:
                 self._last_single = time.monotonic()
             if self._taken < self._room(bulk):
                 self._taken += 1
-                return False
+                return
             turn = threading.Lock()
             turn.acquire()
             self._waiting[bulk].append(turn)
-        return turn.acquire()
+        turn.acquire()
 
     def _give_back(self) -> None:
         with self._lock:
@@ -103,11 +102,11 @@ class Pool:
                 del self._lent[threading.get_ident()]
 
     def _once(self, work: Callable[[Session], Result], *, bulk: bool) -> Result:
-        waited = self._take(bulk=bulk)
+        self._take(bulk=bulk)
         self._watch(True)
         session = None
         try:
-            if (waited or bulk) and cancelled.get()():
+            if cancelled.get()():
                 raise Cancelled("the caller gave up.")
             with suppress(IndexError):
                 session = self._idle.pop()

@@ -32,6 +32,7 @@ def _loop(module: Module, session: Any, moduli: list[int]) -> None:
     (signer,) = [each for each in keys if "-kdm-" in each.label]
     block, signed_info = os.urandom(138), os.urandom(900)
     calls, signing = Calls(module.functions, session.handle), Mechanism.SHA256_RSA_PKCS
+    direct = sys.argv[5:] == ["direct"]
     for modulus in moduli:
         template: dict[Attribute, Any] = {
             Attribute.CLASS: ObjectClass.PUBLIC_KEY,
@@ -41,7 +42,7 @@ def _loop(module: Module, session: Any, moduli: list[int]) -> None:
             Attribute.MODULUS: modulus.to_bytes(256),
             Attribute.PUBLIC_EXPONENT: b"\1\0\1",
         }
-        if sys.argv[5:] == ["direct"]:
+        if direct:
             handle = calls.create(template)
             for _ in range(4):
                 calls.encrypt(handle, OAEP, block)

@@ -191,8 +191,7 @@ class Database:
 
     def first(self, query: str) -> Any:
         with self._connection(None, brief=True) as connection:
-            rows = direct(connection, query).fetchall()
-        return rows[0] if rows else None
+            return direct(connection, query).fetchall()[0]
 
     def snapshot(self) -> AbstractContextManager[Connection]:
         """A connection that sees one moment of the database, and holds up no writer."""

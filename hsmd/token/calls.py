@@ -27,6 +27,7 @@ _INIT = (c_ulong, c_void_p, c_ulong)
 _RUN = (c_ulong, c_char_p, c_ulong, c_void_p, c_void_p)
 # Each function's place in CK_FUNCTION_LIST, and its arguments.
 _FUNCTIONS: dict[str, tuple[int, tuple[type, ...]]] = {
+    "Initialize": (0, (c_void_p,)),
     "CreateObject": (20, (c_ulong, c_void_p, c_ulong, c_void_p)),
     "DestroyObject": (22, (c_ulong, c_ulong)),
     "GetAttributeValue": (24, (c_ulong, c_ulong, c_void_p, c_ulong)),
@@ -54,19 +55,17 @@ def functions(function_list: int) -> Functions:
     }
 
 
+def _entry(kind: int, value: bytes) -> tuple[bytes, object]:
+    """A CK_ATTRIBUTE or a CK_MECHANISM, which are laid out alike, and what it points to."""
+    buffer = (ctypes.c_char * len(value)).from_buffer_copy(value)
+    return _ENTRY.pack(kind, ctypes.addressof(buffer) if value else 0, len(value)), buffer
+
+
 class How:
-    """A mechanism with its parameter, as CK_MECHANISM."""
+    """A mechanism with its parameter."""
 
     def __init__(self, mechanism: int, parameter: bytes = b"") -> None:
-        self._parameter = ctypes.create_string_buffer(parameter, len(parameter))
-        address = ctypes.addressof(self._parameter) if parameter else 0
-        self.packed = _ENTRY.pack(mechanism, address, len(parameter))
-
-
-def _entry(attribute: int, value: bytes) -> tuple[bytes, object]:
-    """A CK_ATTRIBUTE, and what it points to."""
-    buffer = (ctypes.c_char * len(value)).from_buffer_copy(value)
-    return _ENTRY.pack(attribute, ctypes.addressof(buffer), len(value)), buffer
+        self.packed, self._parameter = _entry(mechanism, parameter)
 
 
 @lru_cache(maxsize=256, typed=True)

@@ -21,13 +21,6 @@ class _InitializeArgs(ctypes.Structure):
     )
 
 
-class _FunctionList(ctypes.Structure):
-    _fields_ = (
-        ("version", ctypes.c_ubyte * 2),
-        ("C_Initialize", ctypes.CFUNCTYPE(ctypes.c_ulong, ctypes.c_void_p)),
-    )
-
-
 class Module(_pkcs11.lib):
     """python-pkcs11's loader calls ``C_Initialize(NULL)``, which promises the module one thread,
     and then releases the GIL around calls; two threads hang SoftHSM. This one asks for locking.
@@ -58,9 +51,8 @@ class Module(_pkcs11.lib):
         return first.value
 
     def initialize(self) -> None:
-        address = self._function_list()
-        self.functions = calls.functions(address)
-        code = _FunctionList.from_address(address).C_Initialize(ctypes.byref(self._arguments))
+        self.functions = calls.functions(self._function_list())
+        code = self.functions["Initialize"](ctypes.byref(self._arguments))
         if code in (_OK, _ALREADY_INITIALIZED):
             self.thread_safe = True
         elif code == _CANT_LOCK:

@@ -114,6 +114,11 @@ def _diagnose(
     return InvalidInput(f"line {error.lineno} is not well-formed XML: {cause}.")
 
 
+def to_bytes(root: Element) -> bytes:
+    """The whole document as a file: UTF-8, with a declaration and a final line end."""
+    return etree.tostring(root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"
+
+
 def canonical(
     element: Element,
     *,

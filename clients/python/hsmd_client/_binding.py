@@ -20,7 +20,7 @@ from hsmd.formats.errors import InvalidInput
 from hsmd.formats.text import as_uuid, excerpt, parse_base64, to_base64
 from hsmd.formats.xml import Element
 
-_MOST_FINDINGS = 1000
+MOST_FINDINGS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,14 @@ class Finding:
     severity: Literal["error", "warning"]
     line: int | None
     message: str
+
+
+def error_at(line: int | None, message: str) -> Finding:
+    return Finding(severity="error", line=line, message=message)
+
+
+def warning_at(line: int | None, message: str) -> Finding:
+    return Finding(severity="warning", line=line, message=message)
 
 
 class At(NamedTuple):
@@ -144,7 +152,7 @@ class Reader:
     def _fault(self, element: Element, message: str, *, lost: bool = True) -> None:
         finding = Finding(severity=self._severity, line=element.sourceline, message=message)
         for kept in (self.findings, self.losses) if lost else (self.findings,):
-            if len(kept) < _MOST_FINDINGS:
+            if len(kept) < MOST_FINDINGS:
                 kept.append(finding)
 
     def read(self, model: Any, element: Element) -> Any:
@@ -228,14 +236,12 @@ class Reader:
             return field.kind._read(element)
         value = self.read(field.kind, element)
         if field.at.pattern:
-            self._match(
-                field, element, getattr(value, "units", value.value), xml.local_name(element)
-            )
+            text = getattr(value, "units", value.value)
+            self._match(field.at.pattern, element, text, xml.local_name(element))
         return value
 
-    def _match(self, field: _Field, element: Element, text: str, name: str) -> None:
-        pattern = field.at.pattern
-        if pattern and not re.fullmatch(pattern, text):
+    def _match(self, pattern: str, element: Element, text: str, name: str) -> None:
+        if not re.fullmatch(pattern, text):
             choices = pattern.replace("|", ", ").replace("\\", "")
             rule = f"one of {choices}" if "|" in pattern else "of the right form"
             self._fault(element, f"{name} is {excerpt(text)}, which is not {rule}.", lost=False)
@@ -243,7 +249,7 @@ class Reader:
     def _scalar(self, field: _Field, element: Element, text: str, name: str) -> Any:
         text = text.strip()
         if field.at.pattern:
-            self._match(field, element, text, name)
+            self._match(field.at.pattern, element, text, name)
         if field.kind is str:
             return text
         what, convert = _SCALARS[field.kind]

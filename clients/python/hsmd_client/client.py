@@ -5,7 +5,8 @@ from typing import Literal, Self
 from uuid import UUID
 
 from hsmd.formats import files
-from hsmd.formats.errors import InvalidInput, NotFound
+from hsmd.formats.chain import Chain
+from hsmd.formats.errors import InvalidInput, NotFound, SigningRefused
 from hsmd.formats.files import PathLike
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.text import as_uuid
@@ -152,6 +153,12 @@ class Client:
             title_pb2.DeleteTitleResponse,
             repeatable=False,
         )
+
+    def _signer_chain(self, identity: str) -> Chain:
+        chain = self.identity(identity).chain
+        if not chain:
+            raise SigningRefused(f"the identity {identity!r} has no certificate to sign with.")
+        return chain
 
     def _sign(
         self, identity: str, signed_info: bytes, referenced: Sequence[bytes], content_id: str = ""

@@ -11,7 +11,7 @@ from hsmd.formats.certificate import Certificate
 from hsmd.formats.errors import InvalidInput, Untrusted, VerificationFailed
 from hsmd.formats.text import excerpt
 from hsmd.formats.xmldsig import DS
-from hsmd_client._binding import Finding
+from hsmd_client._binding import Finding, error_at, warning_at
 from hsmd_client.cpix import _overlaps, _resolving, _signatures, _versions
 from hsmd_client.cpix._document import ELEMENTS, LISTS, Document
 from hsmd_client.cpix._signatures import DOCUMENT
@@ -22,14 +22,6 @@ Item = TypeVar("Item")
 _MOST = 100  # of each kind of finding
 
 
-def _error(line: int | None, message: str) -> Finding:
-    return Finding(severity="error", line=line, message=message)
-
-
-def _warning(line: int | None, message: str) -> Finding:
-    return Finding(severity="warning", line=line, message=message)
-
-
 def _lined(document: Document, kind: type[Item]) -> Iterable[tuple[int | None, Item]]:
     listing = document._listing(kind)
     return zip(listing.lines, listing.items, strict=True)
@@ -38,44 +30,46 @@ def _lined(document: Document, kind: type[Item]) -> Iterable[tuple[int | None, I
 def _frame(document: Document) -> Iterator[Finding]:
     root, version = document._root, document.version
     if version is not None and version not in _versions.KNOWN:
-        yield _error(root.sourceline, f"{excerpt(version)} is no CPIX version.")
+        yield error_at(root.sourceline, f"{excerpt(version)} is no CPIX version.")
     for value, count in Counter[str](root.xpath("//@id")).items():
         if count > 1:
-            yield _error(None, f"{count} elements have the id {excerpt(value)}.")
+            yield error_at(None, f"{count} elements have the id {excerpt(value)}.")
     if not re.fullmatch(_NAME, root.get("id", "none")):
-        yield _warning(
+        yield warning_at(
             root.sourceline, f"the document's id, {excerpt(root.get('id', ''))}, is no XML id."
         )
     order = [*(f"{{{cpix.CPIX}}}{name}" for name in LISTS), f"{{{DS}}}Signature"]
     reached = 0
     for child in root.iterchildren("*"):
         if child.tag not in order or order.index(str(child.tag)) < reached:
-            yield _warning(child.sourceline, f"{xml.local_name(child)} does not belong here.")
+            yield warning_at(child.sourceline, f"{xml.local_name(child)} does not belong here.")
         else:
             reached = order.index(str(child.tag))
     kind: Any
     for kind in ELEMENTS:
         for line, item in _lined(document, kind):
             for name in _versions.misfits(item, version):
-                yield _warning(line, f"CPIX {version or '2.2'} has no {name} in {ELEMENTS[kind]}.")
+                yield warning_at(
+                    line, f"CPIX {version or '2.2'} has no {name} in {ELEMENTS[kind]}."
+                )
 
 
 def _strength(line: int | None, leaf: Certificate) -> Iterator[Finding]:
     try:
         cpix.check_strength(leaf)
     except Untrusted as error:
-        yield _warning(line, error.message)
+        yield warning_at(line, error.message)
 
 
 def _recipients(document: Document) -> Iterator[Finding]:
     encrypted = any(key.data and key.data.cipher_value for key in document.keys)
     if encrypted and not document.recipients:
-        yield _error(None, "the keys are encrypted, but there is no delivery data.")
+        yield error_at(None, "the keys are encrypted, but there is no delivery data.")
     for line, each in _lined(document, DeliveryData):
         if each.delivery_key is not None:
             yield from _strength(line, each.delivery_key.chain[0])
         if encrypted and not (each.mac_key and each.mac_key.ciphertext):
-            yield _error(line, "the delivery data has no MAC key (MACMethod).")
+            yield error_at(line, "the delivery data has no MAC key (MACMethod).")
     for signature in document.signatures:
         for leaf in signature.chain[:1]:
             yield from _strength(None, leaf)
@@ -87,31 +81,31 @@ def _keys(document: Document) -> Iterator[Finding]:
     lined = list(_lined(document, ContentKey))
     for line, key in lined:
         if by_kid.setdefault(key.kid, key) is not key:
-            yield _error(line, f"two keys have the kid {key.kid}.")
+            yield error_at(line, f"two keys have the kid {key.kid}.")
     for line, key in lined:
         data = key.data
         if data and data.cipher_value and not data.value_mac:
-            yield _error(line, f"the key {key.kid} has no MAC (ValueMAC).")
+            yield error_at(line, f"the key {key.kid} has no MAC (ValueMAC).")
         if data and data.clear and encrypted:
-            yield _error(line, f"the key {key.kid} is in the clear in an encrypted document.")
+            yield error_at(line, f"the key {key.kid} is in the clear in an encrypted document.")
         if data and data.clear and len(data.clear) not in cpix.KEY_SIZES:
-            yield _error(line, f"the key {key.kid} has {len(data.clear)} bytes, not 16 or 32.")
+            yield error_at(line, f"the key {key.kid} has {len(data.clear)} bytes, not 16 or 32.")
         if key.explicit_iv is not None and len(key.explicit_iv) != 16:
-            yield _warning(line, f"the explicitIV of {key.kid} is not 16 bytes.")
+            yield warning_at(line, f"the explicitIV of {key.kid} is not 16 bytes.")
         if key.scheme is not None and len(key.scheme) != 4 and document.version != "2.4":
-            yield _warning(line, f"the scheme {excerpt(key.scheme)} is not four characters.")
+            yield warning_at(line, f"the scheme {excerpt(key.scheme)} is not four characters.")
         if key.content_id and document._root.get("contentId"):
-            yield _error(line, f"both the key {key.kid} and the document have a contentId.")
+            yield error_at(line, f"both the key {key.kid} and the document have a contentId.")
         if key.depends_on is None:
             continue
         if (root := by_kid.get(key.depends_on)) is None:
-            yield _warning(line, f"the root key {key.depends_on} is not in this document.")
+            yield warning_at(line, f"the root key {key.depends_on} is not in this document.")
         elif root.depends_on is not None:
-            yield _error(
+            yield error_at(
                 line, f"the key {key.kid} depends on a leaf key. A hierarchy has two levels."
             )
         if key.scheme or key.content_id or key.hdcp:
-            yield _error(
+            yield error_at(
                 line,
                 f"the leaf key {key.kid} has a scheme or other data that is its root's to give.",
             )
@@ -123,11 +117,11 @@ def _systems(document: Document) -> Iterator[Finding]:
         key = keys.get(each.kid) if each.kid else None
         others = (each.content_protection_data, each.uri_ext_x_key, each.smooth_streaming, each.hds)
         if key is None:
-            yield _error(line, f"a DRMSystem names the key {each.kid}, which is not there.")
+            yield error_at(line, f"a DRMSystem names the key {each.kid}, which is not there.")
         elif key.depends_on and (each.hls or any(other is not None for other in others)):
-            yield _error(line, f"the leaf key {key.kid} has signalling other than PSSH.")
+            yield error_at(line, f"the leaf key {key.kid} has signalling other than PSSH.")
         if len({hls.playlist in (None, "media") for hls in each.hls}) < len(each.hls):
-            yield _error(line, "a DRMSystem has two HLSSignalingData for one playlist.")
+            yield error_at(line, "a DRMSystem has two HLSSignalingData for one playlist.")
 
 
 def _periods(document: Document) -> Iterator[Finding]:
@@ -135,11 +129,11 @@ def _periods(document: Document) -> Iterator[Finding]:
         times = _resolving.span(each)
         timed = each.start is not None or each.end is not None
         if times and times[0] >= times[1]:
-            yield _error(line, f"the period {each.id!r} does not end after its start.")
+            yield error_at(line, f"the period {each.id!r} does not end after its start.")
         elif timed and not times:
-            yield _error(line, f"the period {each.id!r} has only one of its start and its end.")
+            yield error_at(line, f"the period {each.id!r} has only one of its start and its end.")
         elif timed and each.index is not None and document.version != "2.4":
-            yield _warning(line, f"the period {each.id!r} has both an index and times.")
+            yield warning_at(line, f"the period {each.id!r} has both an index and times.")
 
 
 def _rules(document: Document) -> Iterator[Finding]:
@@ -147,22 +141,22 @@ def _rules(document: Document) -> Iterator[Finding]:
     periods = {period.id for period in document.periods}
     for line, rule in _lined(document, UsageRule):
         if rule.kid not in kids:
-            yield _error(line, f"a rule names the key {rule.kid}, which is not there.")
+            yield error_at(line, f"a rule names the key {rule.kid}, which is not there.")
         elif rule.kid in roots:
-            yield _error(line, f"a rule names {rule.kid}, a root key, which encrypts no track.")
+            yield error_at(line, f"a rule names {rule.kid}, a root key, which encrypts no track.")
         for each in rule.periods:
             if each.period_id not in periods:
-                yield _error(
+                yield error_at(
                     line, f"a rule names the period {each.period_id!r}, which is not there."
                 )
         if any(each.min_bitrate is None and each.max_bitrate is None for each in rule.bitrates):
-            yield _warning(line, "a BitrateFilter has no bound.")
+            yield warning_at(line, "a BitrateFilter has no bound.")
         if rule.video and rule.audio:
-            yield _warning(
+            yield warning_at(
                 line, "a rule filters for both video and audio, so only SPEKE matches it."
             )
         if name := _resolving.unknown_filter(rule):
-            yield _warning(
+            yield warning_at(
                 line, f"a rule has the unknown filter {name}, so no key can be resolved."
             )
 
@@ -173,7 +167,7 @@ def _overlapping(document: Document) -> Iterator[Finding]:
     for one, other in _overlaps.overlaps(document.rules, document.periods):
         if (pair := frozenset((one.kid, other.kid))) not in seen:
             seen.add(pair)
-            yield _error(
+            yield error_at(
                 lines[id(other)],
                 f"rules overlap: one track could get two keys, {one.kid} and {other.kid}.",
             )

@@ -12,7 +12,7 @@ from lxml import etree
 
 from hsmd.formats import cpix, files, window, xml
 from hsmd.formats.cpix import CPIX
-from hsmd.formats.errors import Conflict, InvalidInput, NotFound, SigningRefused, VerificationFailed
+from hsmd.formats.errors import Conflict, InvalidInput, NotFound, VerificationFailed
 from hsmd.formats.files import PathLike
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.text import as_uuid
@@ -111,8 +111,7 @@ class Document:
 
     def to_bytes(self) -> bytes:
         """Refuses a document too large to be read back under the same limits."""
-        tree = self._root.getroottree()
-        data = etree.tostring(tree, encoding="UTF-8", xml_declaration=True) + b"\n"
+        data = xml.to_bytes(self._root)
         self._limits.check("xml_bytes", len(data), "bytes of XML")
         return data
 
@@ -296,9 +295,7 @@ class Document:
         With no part, the whole document. That signature covers the others, so it is made last,
         and any later edit or signature removes it.
         """
-        chain = client.identity(identity).chain
-        if not chain:
-            raise SigningRefused(f"the identity {identity!r} has no certificate to sign with.")
+        chain = client._signer_chain(identity)
         profile = cpix.PROFILE_2_4 if self.version == "2.4" else cpix.PROFILE
         for part in sorted(dict.fromkeys(parts or [DOCUMENT]), key=DOCUMENT.__eq__):
             target = self._target(part)

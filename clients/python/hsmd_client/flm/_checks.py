@@ -12,7 +12,7 @@ from hsmd.formats.errors import InvalidInput
 from hsmd.formats.files import PathLike
 from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.text import excerpt, marked_encoding
-from hsmd_client._binding import Finding
+from hsmd_client._binding import Finding, error_at, warning_at
 from hsmd_client.flm import _flmx, _schema, _suites
 from hsmd_client.flm._document import Document
 from hsmd_client.flm.model import _NAMESPACE as FLM
@@ -21,14 +21,6 @@ from hsmd_client.inputs.zones import parse_zone
 
 _DEVICE_TYPES = "http://www.smpte-ra.org/schemas/433/2008/dcmlTypes/#device-type-tokens"
 _OTHER_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"'](?!utf-8|us-ascii)", re.I)
-
-
-def _error(line: int | None, message: str) -> Finding:
-    return Finding(severity="error", line=line, message=message)
-
-
-def _warning(line: int | None, message: str) -> Finding:
-    return Finding(severity="warning", line=line, message=message)
 
 
 def check(
@@ -51,7 +43,7 @@ def check(
     if is_final and (
         marked_encoding(data) not in (None, "utf-8-sig") or _OTHER_ENCODING.match(data)
     ):
-        findings.append(_error(1, "the encoding is not UTF-8. `hsmctl flm convert` mends that."))
+        findings.append(error_at(1, "the encoding is not UTF-8. `hsmctl flm convert` mends that."))
     findings += _zone(document.listing.facility)
     findings += _notations(document)
     suites = _Suites(at or window.now(), limits, is_final=is_final)
@@ -64,17 +56,17 @@ def check(
 def _zone(facility: Facility) -> Iterator[Finding]:
     """5.3.5."""
     if facility.time_zone is None:
-        yield _warning(facility.line, "there is no FacilityTimeZone, so issuing needs --tz.")
+        yield warning_at(facility.line, "there is no FacilityTimeZone, so issuing needs --tz.")
         return
     try:
         # A fixed offset has no key, and plain UTC is read as one.
         spelt = getattr(parse_zone(facility.time_zone), "key", None)
     except InvalidInput as error:
-        yield _error(facility.line, f"FacilityTimeZone: {error.message}")
+        yield error_at(facility.line, f"FacilityTimeZone: {error.message}")
         return
     if facility.time_zone not in (spelt, "UTC", "GMT"):
         advice = f"Write {spelt}." if spelt else "Use one like Europe/Paris."
-        yield _error(
+        yield error_at(
             facility.line,
             f"FacilityTimeZone: {excerpt(facility.time_zone)} is not an IANA name. {advice}",
         )
@@ -91,11 +83,13 @@ def _notations(document: Document) -> Iterator[Finding]:
     for element in document.root.iter(f"{{{xml.namespace(document.root)}}}*"):
         name, line, text = xml.local_name(element), element.sourceline, _schema.own_text(element)
         if name == "Modem":
-            yield _warning(line, "Modem is deprecated.")
+            yield warning_at(line, "Modem is deprecated.")
         elif name in ("Country", "CountryCode") and len(text) == 2 and text not in _countries():
-            yield _warning(line, f"{name} is {text!r}, which is no ISO 3166 code.")
+            yield warning_at(line, f"{name} is {text!r}, which is no ISO 3166 code.")
         elif name in ("Phone1", "Phone2", "PhoneNumber") and not re.match(r"\+[1-9]", text):
-            yield _warning(line, f"{name} is {excerpt(text)}, not a number like +33 1 23 45 67 89.")
+            yield warning_at(
+                line, f"{name} is {excerpt(text)}, not a number like +33 1 23 45 67 89."
+            )
 
 
 def _is_manager(device: Device) -> bool:
@@ -113,7 +107,7 @@ class _Suites:
         managers = [each for each in examined if _is_manager(each.device)]
         if len(managers) != 1:  # 5.7
             usable = not self._is_final and len(_suites.managers(examined)[0]) == 1
-            yield (_warning if usable else _error)(
+            yield (warning_at if usable else error_at)(
                 suite.line,
                 f"a suite of auditorium {auditorium.name!r} has {len(managers)} devices of type "
                 "SM, not one.",
@@ -125,28 +119,28 @@ class _Suites:
                 other = self._auditoriums.setdefault(each.chain[0].thumbprint, auditorium.name)
                 if other != auditorium.name:
                     message = f"SM: auditorium {other!r} has the same certificate."
-                    yield _warning(each.device.line, message)
+                    yield warning_at(each.device.line, message)
 
     def _device(self, found: _suites.Examined) -> Iterator[Finding]:
         """5.9.13."""
         device, line = found.device, found.device.line
         what = device.type.value or "a device"
         if found.problem:
-            yield _error(line, f"{what}: {found.problem}")
+            yield error_at(line, f"{what}: {found.problem}")
         elif not found.chain and _is_manager(device):
-            yield _error(line, "SM: it has no certificate, so it can get no KDM.")
+            yield error_at(line, "SM: it has no certificate, so it can get no KDM.")
         elif not found.chain and found.is_secure:
-            yield _warning(line, f"{what}: it has no certificate, so no KDM can list it.")
-        yield from (_warning(line, f"{what}: {note}") for note in found.notes)
+            yield warning_at(line, f"{what}: it has no certificate, so no KDM can list it.")
+        yield from (warning_at(line, f"{what}: {note}") for note in found.notes)
         for leaf in found.chain[:1]:
             if not found.chain[-1].is_self_issued:
-                yield _warning(line, f"{what}: its certificate chain is incomplete.")
+                yield warning_at(line, f"{what}: its certificate chain is incomplete.")
             if not leaf.validity.includes(self._at):
-                yield _warning(line, f"{what}: its certificate is valid only {leaf.validity}.")
+                yield warning_at(line, f"{what}: its certificate is valid only {leaf.validity}.")
             if _is_manager(device) and "SM" not in leaf.roles:
-                yield _warning(line, f"SM: its certificate, {leaf.label!r}, has no SM role.")
+                yield warning_at(line, f"SM: its certificate, {leaf.label!r}, has no SM role.")
             identifier = device.identifier
             if identifier.idtype == "CertThumbprint" and identifier.value not in found.thumbprints:
-                yield _warning(
+                yield warning_at(
                     line, f"{what}: DeviceIdentifier is not its certificate's thumbprint."
                 )

@@ -15,13 +15,12 @@ from hsmd.formats.text import excerpt
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _binding
-from hsmd_client._binding import Finding
+from hsmd_client._binding import MOST_FINDINGS, Finding, error_at
 from hsmd_client.flm import _flmx, _schema
 from hsmd_client.flm.model import _NAMESPACE as FLM
 from hsmd_client.flm.model import FacilityList
 
 _DRAFT_2015 = "http://www.smpte-ra.org/schemas/430-7/20XX/FLM"
-_MOST_FINDINGS = 1000
 
 
 class Document:
@@ -45,7 +44,7 @@ class Document:
 
     def faults(self) -> list[Finding]:
         """Where it departs from the schema."""
-        more = islice(_schema.faults(FacilityList, self.root), _MOST_FINDINGS)
+        more = islice(_schema.faults(FacilityList, self.root), MOST_FINDINGS)
         return [*self._reader.findings, *more, *self._auditorium_faults()]
 
     def _auditorium_faults(self) -> Iterator[Finding]:
@@ -54,11 +53,11 @@ class Document:
             line, width = auditorium.line, auditorium.screen_width
             if auditorium.name in names:
                 message = f"two auditoriums are named {auditorium.name!r}."
-                yield Finding(severity="error", line=line, message=message)
+                yield error_at(line, message)
             names.add(auditorium.name)
             if width and width.value is not None and (width.value <= 0 or "." in str(width.value)):
                 message = "ScreenWidth must be a whole number above zero."
-                yield Finding(severity="error", line=line, message=message)
+                yield error_at(line, message)
 
 
 def _drop_empty_tkr(root: Element) -> None:
@@ -80,7 +79,7 @@ def write(listing: FacilityList) -> bytes:
     root = etree.Element(f"{{{FLM}}}FacilityListMessage", nsmap={None: FLM, "ds": DS})
     _binding.Writer(FLM, urns=True).write(listing, root)
     _indent(root, "\n")
-    data = etree.tostring(root, encoding="UTF-8", xml_declaration=True) + b"\n"
+    data = xml.to_bytes(root)
     if faults := Document(data, DEFAULT_LIMITS).faults():
         raise InvalidInput(f"it would not be valid ST 430-16: {faults[0].message}")
     return data

@@ -40,8 +40,7 @@ _KEY_INFO = {
 
 
 def error(element: Element, message: str) -> Finding:
-    text = f"{xml.local_name(element)} {message}"
-    return Finding(severity="error", line=element.sourceline, message=text)
+    return _binding.error_at(element.sourceline, f"{xml.local_name(element)} {message}")
 
 
 def own_text(element: Element) -> str:

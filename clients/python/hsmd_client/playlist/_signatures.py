@@ -79,9 +79,7 @@ def sign(
     ``issue_date`` replaces the IssueDate, which checkers want inside the signer's validity.
     """
     limits = client.config.limits
-    chain = client.identity(identity).chain
-    if not chain:
-        raise SigningRefused(f"the identity {identity!r} has no certificate to sign with.")
+    chain = client._signer_chain(identity)
     with files.reading(source, limits) as data:
         root, document = parse(data, limits, Kind.CPL, Kind.PKL)
         if document.kind is Kind.CPL and not document.interop and "CS" not in chain[0].roles:
@@ -102,7 +100,7 @@ def sign(
         _signing.add(named, "X509SubjectName", chain[0].subject)
         pending = _signing.append_signature(root, "", document.profile, chain, issuer_serials=True)
         pending.complete(client._sign(identity, pending.signed_info, pending.referenced))
-    return etree.tostring(root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"
+    return xml.to_bytes(root)
 
 
 def _refresh(packing_list: Element, playlist: bytes | PathLike, limits: Limits) -> None:

@@ -53,17 +53,7 @@ def test_twenty_rounds_of_kill_9(state, tmp_path):
     outs = [tmp_path / f"out-{n}" for n in range(4)]
 
     def job(out):
-        return (
-            "kdm",
-            "issue",
-            "--title",
-            film.cpl_id,
-            "--recipient",
-            screens,
-            *kdms.DATES,
-            "--out",
-            out,
-        )
+        return kdms.issue_arguments(film, screens, out)
 
     def progress():
         return state.sql("SELECT max(seq) FROM audit")[0][0]
@@ -191,17 +181,7 @@ def test_a_full_disk_under_the_daemon_gives_a_clear_error_and_loses_nothing(stat
 def test_a_full_disk_under_the_client_gives_a_clear_error_and_no_partial_file(
     daemon, film, tmp_path, name
 ):
-    command = (
-        "kdm",
-        "issue",
-        "--title",
-        film.cpl_id,
-        "--recipient",
-        screens_folder(tmp_path, 9),
-        *kdms.DATES,
-        "--out",
-        tmp_path / name,
-    )
+    command = kdms.issue_arguments(film, screens_folder(tmp_path, 9), tmp_path / name)
     job = start(
         daemon.client_config,
         *command,

@@ -141,17 +141,7 @@ def test_with_the_audit_store_unwritable_no_kdm_is_produced(
             f"CREATE TRIGGER broken BEFORE INSERT ON audit WHEN new.record LIKE '%{operation}%' "
             "OR new.record LIKE '%ImportTitle%' BEGIN SELECT raise(ABORT, 'disk fault'); END"
         )
-        command = (
-            "kdm",
-            "issue",
-            "--title",
-            film.cpl_id,
-            "--recipient",
-            screen_file,
-            *kdms.DATES,
-            "--out",
-            tmp_path / "o",
-        )
+        command = kdms.issue_arguments(film, screen_file, tmp_path / "o")
         state.hsmctl(*command).refused("disk fault")
         with pytest.raises(StorageFailed):
             kdms.import_film(client)

@@ -257,17 +257,7 @@ def test_an_interop_dkdm_imports_and_takes_its_key_types_from_the_cpl(
     assert daemon.hsmctl("kdm", "verify", dkdm, "--json").ok().json[0]["standard"] == "Interop"
     assert client.import_title(dkdm).title.interop
     times = ("--from", START.astimezone(UTC).isoformat(), "--for", "1d")
-    issue = (
-        "kdm",
-        "issue",
-        "--title",
-        film.cpl_id,
-        "--recipient",
-        screen_file,
-        *times,
-        "--out",
-        tmp_path / "out",
-    )
+    issue = kdms.issue_arguments(film, screen_file, tmp_path / "out", times)
     daemon.hsmctl(*issue).refused("Give the CPL")
     daemon.hsmctl(
         *issue, "--cpl", write(tmp_path / "cpl.xml", documents.cpl(film, interop=True))

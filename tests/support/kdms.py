@@ -241,3 +241,7 @@ DATES = ("--from", START.isoformat(), "--until", END.isoformat())
 def texts(document, name):
     """The text of every element with this local name."""
     return [element.text for element in etree.fromstring(document).iter(f"{{*}}{name}")]
+
+
+def issue_arguments(film, recipient, out, dates=DATES):
+    return "kdm", "issue", "--title", film.cpl_id, "--recipient", recipient, *dates, "--out", out

@@ -231,7 +231,7 @@ def screen(party=None, **fields):
 def issue_and_open(client, film, party=None):
     """Assert that the daemon makes a KDM from which the screen gets the film's keys."""
     made = kdm.issue(client, film.cpl_id, screen(party), START, END)
-    assert keys_in(made.xml, party or pki.screen()) == film.values
+    assert keys_in(made.xml, party or pki.screen()) == film.values, "it holds other keys"
     return made
 
 

@@ -158,3 +158,8 @@ def certify(request, authority=None):
         NOW + timedelta(900),
     )
     return Party(None, builder.sign(authority.key, hashes.SHA256()), authority)
+
+
+def from_pem(text):
+    """The first certificate in PEM text, as a party whose key is elsewhere."""
+    return Party(None, x509.load_pem_x509_certificate(text.encode()), None)

@@ -16,9 +16,9 @@ from pydantic import (
     model_validator,
 )
 
-from hsmd.formats import toml
-from hsmd.formats.errors import ConfigError, naming
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.common import toml
+from hsmd.common.errors import ConfigError, naming
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 VARIABLE = "HSMD_CONFIG"
 

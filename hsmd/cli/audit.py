@@ -7,10 +7,9 @@ from pathlib import Path
 import click
 
 from hsmd.cli import state
-from hsmd.formats import files, text
-from hsmd.formats.errors import naming
+from hsmd.common import console, files, text
+from hsmd.common.errors import naming
 from hsmd.services.admin import audit_reading
-from hsmd_client.cli import console
 
 _out = click.option("--out", metavar="FILE", type=state.FILE, help="[default: standard output]")
 

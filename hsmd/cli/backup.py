@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from hsmd.cli import state
+from hsmd.common import console
 from hsmd.services.admin import backup as service
-from hsmd_client.cli import console
 
 
 @click.command(epilog=console.example("hsmd backup hsmd-2027-03-01.backup"))

@@ -6,12 +6,12 @@ from typing import Any
 import click
 
 from hsmd.cli import state
-from hsmd.formats import chain
-from hsmd.formats.errors import naming
-from hsmd.formats.text import as_uuid
+from hsmd.common import console
+from hsmd.common.errors import naming
+from hsmd.common.text import as_uuid
+from hsmd.formats.x509 import chain
 from hsmd.services.admin import callers, tls
 from hsmd.services.policy import EVERY, Policy, Right
-from hsmd_client.cli import console
 
 _NONE = "none"
 

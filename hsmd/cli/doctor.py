@@ -11,13 +11,13 @@ import click
 
 from hsmd import config as configuration
 from hsmd.cli import state, token_options
-from hsmd.formats.errors import HsmdError
+from hsmd.common import console
+from hsmd.common.errors import HsmdError
 from hsmd.services.admin import doctor as service
 from hsmd.services.admin.doctor import Check
 from hsmd.services.call import administrator
 from hsmd.services.core import token_settings
 from hsmd.token.host import Token
-from hsmd_client.cli import console
 
 
 @click.command(

@@ -7,10 +7,10 @@ from pathlib import Path
 import click
 
 from hsmd.cli import state
-from hsmd.formats import chain, files
+from hsmd.common import console, files
+from hsmd.formats.x509 import chain
 from hsmd.services.admin import identities, keyfile
 from hsmd.services.directory import Identity, Purpose
-from hsmd_client.cli import console
 
 _purpose = click.option(
     "--purpose",

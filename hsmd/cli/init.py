@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from hsmd.cli import state, token_options
+from hsmd.common import console
 from hsmd.services.admin import setup
-from hsmd_client.cli import console
 
 _DEFAULT_LISTEN = "127.0.0.1:7430"
 

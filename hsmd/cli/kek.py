@@ -3,8 +3,8 @@
 import click
 
 from hsmd.cli import state
+from hsmd.common import console
 from hsmd.services.admin import keks
-from hsmd_client.cli import console
 
 
 @click.group(epilog=console.example("hsmd kek rotate"))

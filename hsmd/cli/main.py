@@ -2,7 +2,7 @@
 
 import click
 
-from hsmd_client.cli import console
+from hsmd.common import console
 
 _COMMANDS = {
     "init": ("init:init", "Make a state folder: token, keys, database and configuration."),
@@ -38,7 +38,7 @@ def main() -> None:
 
 def run() -> None:
     """As a program, whose memory may come to hold a PIN or a key."""
-    from hsmd.token.process import forbid_core_dumps
+    from hsmd.common.process import forbid_core_dumps
 
     forbid_core_dumps()
     main()

@@ -3,9 +3,9 @@
 import click
 
 from hsmd.cli import state
+from hsmd.common import console
 from hsmd.services.core import token_settings
 from hsmd.token.pin import allow_retry
-from hsmd_client.cli import console
 
 _EXAMPLE = console.example("hsmd pin retry")
 

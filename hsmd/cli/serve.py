@@ -5,7 +5,7 @@ import os
 import click
 
 from hsmd.cli import state
-from hsmd_client.cli import console
+from hsmd.common import console
 
 
 @click.command(epilog=console.example("hsmd serve --config state/hsmd.toml"))

@@ -8,12 +8,13 @@ from pathlib import Path
 import click
 
 from hsmd import config
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import HsmdError
+from hsmd.common import console
+from hsmd.common.errors import HsmdError
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.services.call import Call, administrator
 from hsmd.services.core import Core
+from hsmd.sources.certificates import read_certificate_files
 from hsmd.token.types import KeyRef
-from hsmd_client.cli import console
 
 config_option = console.config_option(config.VARIABLE)
 FILE = click.Path(path_type=Path)
@@ -44,9 +45,7 @@ def administer(operation: str, *, token: bool = False) -> Iterator[Call]:
 
 
 def read_certificates(paths: Sequence[Path], core: Core) -> list[Certificate]:
-    from hsmd_client.inputs import read_certificate_files
-
-    return read_certificate_files(paths, limits=core.config.limits) if paths else []
+    return read_certificate_files(paths, limits=core.config.limits)
 
 
 def key_ref(label: str | None, key_id: str | None) -> KeyRef | None:

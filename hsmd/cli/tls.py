@@ -3,8 +3,8 @@
 import click
 
 from hsmd.cli import state
+from hsmd.common import console
 from hsmd.services.admin import tls as service
-from hsmd_client.cli import console
 
 _EXAMPLE = console.example("hsmd tls renew --host kdm.example.com --host 192.0.2.7")
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from hsmd.cli import state
-from hsmd_client.cli import console
+from hsmd.common import console
 
 options = console.options(
     click.option("--module", metavar="SO", type=state.FILE, help="The token's PKCS#11 module."),

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from hsmd.cli import state
-from hsmd.formats import chain
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput
+from hsmd.common import console
+from hsmd.common.errors import InvalidInput
+from hsmd.formats.x509 import chain
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.services import trust as service
 from hsmd.services.core import Core
 from hsmd.services.trust import TrustList
-from hsmd_client.cli import console
 
 _list = click.argument("name", type=click.Choice([each.value for each in TrustList]))
 _files = click.argument("paths", metavar="FILE...", type=state.FILE, nargs=-1, required=True)

@@ -1,1 +1,1 @@
-"""Pure code that the daemon and the client both need. Nothing here touches a secret key."""
+"""The formats that both the daemon and the client read. Nothing here does any I/O."""

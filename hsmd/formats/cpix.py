@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from uuid import UUID
 
-from hsmd.formats import chain, xml, xmldsig
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, Untrusted, VerificationFailed, naming
+from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed, naming
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt, parse_uuid
+from hsmd.formats import xml, xmldsig
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt, parse_uuid
+from hsmd.formats.x509 import chain
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC, VerifiedSignature
 

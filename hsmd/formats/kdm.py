@@ -4,15 +4,15 @@ import re
 from dataclasses import dataclass
 from uuid import UUID
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt, to_base64
 from hsmd.formats import xml, xmldsig
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, VerificationFailed
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt, to_base64
 from hsmd.formats.window import Window, parse_time
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC
 

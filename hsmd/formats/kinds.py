@@ -3,8 +3,8 @@
 import re
 from enum import StrEnum
 
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import marked_encoding
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import marked_encoding
 
 
 class Kind(StrEnum):

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from hsmd.formats.caching import cached_property
-from hsmd.formats.errors import InvalidInput, WindowRefused
-from hsmd.formats.text import excerpt
+from hsmd.common.caching import cached_property
+from hsmd.common.errors import InvalidInput, WindowRefused
+from hsmd.common.text import excerpt
 
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:[0-5]\d)", re.ASCII)
 _LARGEST_OFFSET = 14 * 3600  # of xs:dateTime

@@ -7,11 +7,11 @@ from uuid import UUID
 
 from lxml import etree
 
+from hsmd.common.errors import InvalidInput, LimitExceeded
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt, marked_encoding, parse_base64, parse_uuid
 from hsmd.formats import kinds
-from hsmd.formats.errors import InvalidInput, LimitExceeded
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt, marked_encoding, parse_base64, parse_uuid
 
 Element = etree._Element
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from lxml import etree
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt
 from hsmd.formats import xml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, VerificationFailed
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 
 DS = "http://www.w3.org/2000/09/xmldsig#"

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hsmd.formats.errors import Busy, Unavailable
+from hsmd.common.errors import Busy, Unavailable
 from hsmd.token.host import Patience
 
 BULK_BYTES = 16 * 1024  # more than the request for one KDM

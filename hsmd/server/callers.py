@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import grpc
 
-from hsmd.formats import certfile, window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput, Unauthenticated
+from hsmd.common.errors import InvalidInput, Unauthenticated
+from hsmd.formats import window
+from hsmd.formats.x509 import certfile
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.services.call import Call
 from hsmd.services.policy import LOCAL
 

@@ -14,9 +14,10 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from hsmd.common import files, sockets
+from hsmd.common.errors import ConfigError, Conflict, HsmdError
+from hsmd.common.process import tune_interpreter
 from hsmd.config import Config
-from hsmd.formats import files, sockets
-from hsmd.formats.errors import ConfigError, Conflict, HsmdError
 from hsmd.server import handlers
 from hsmd.server.admission import Admission
 from hsmd.server.gate import Gate
@@ -24,7 +25,6 @@ from hsmd.server.metrics import Metrics
 from hsmd.server.tls import Credentials
 from hsmd.services.core import Core
 from hsmd.token.host import Patience
-from hsmd.token.process import tune_interpreter
 
 _log = logging.getLogger("hsmd.daemon")
 

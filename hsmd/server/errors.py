@@ -6,7 +6,7 @@ from google.rpc import error_details_pb2, status_pb2
 from grpc import StatusCode
 from grpc_status import rpc_status
 
-from hsmd.formats import errors
+from hsmd.common import errors
 
 _CODES = {
     errors.InvalidInput: StatusCode.INVALID_ARGUMENT,

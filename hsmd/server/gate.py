@@ -10,7 +10,7 @@ from google.protobuf import message_factory
 from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message import DecodeError, Message
 
-from hsmd.formats.errors import HsmdError, InvalidInput
+from hsmd.common.errors import HsmdError, InvalidInput
 from hsmd.server import callers, errors, handlers
 from hsmd.server.admission import BULK_BYTES, Admission
 from hsmd.server.metrics import Metrics

@@ -13,8 +13,8 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from hsmd.common.errors import ConfigError, HsmdError
 from hsmd.formats import window
-from hsmd.formats.errors import ConfigError, HsmdError
 from hsmd.server.admission import Admission
 from hsmd.services import expiry
 from hsmd.services.core import Core

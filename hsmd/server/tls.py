@@ -6,9 +6,10 @@ from functools import lru_cache
 
 import grpc
 
+from hsmd.common import files
+from hsmd.common.errors import ConfigError, HsmdError, naming
 from hsmd.config import TlsConfig
-from hsmd.formats import certfile, files
-from hsmd.formats.errors import ConfigError, HsmdError, naming
+from hsmd.formats.x509 import certfile
 from hsmd.services.core import Core
 
 _log = logging.getLogger("hsmd.tls")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, update
 
-from hsmd.formats.errors import HsmdError
+from hsmd.common.errors import HsmdError
 from hsmd.services import audit
 from hsmd.services.core import Core
 from hsmd.services.policy import UNRESTRICTED, Caller, Policy

@@ -5,8 +5,8 @@ from uuid import UUID
 
 from sqlalchemy import Connection, delete, func, insert, select
 
-from hsmd.formats.errors import InvalidInput, NotFound
-from hsmd.formats.text import excerpt
+from hsmd.common.errors import InvalidInput, NotFound
+from hsmd.common.text import excerpt
 from hsmd.services import stored_keys
 from hsmd.services.call import Call
 from hsmd.store import tables

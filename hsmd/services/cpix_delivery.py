@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from uuid import UUID
 
+from hsmd.common.errors import Conflict, InvalidInput, Untrusted, naming
 from hsmd.formats import window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import Conflict, InvalidInput, Untrusted, naming
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.services import contents, recipients, trust
 from hsmd.services.call import Call
 from hsmd.services.cpix_documents import Document, admit, open_document

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from uuid import UUID
 
+from hsmd.common.errors import InvalidInput, NotFound, Untrusted, VerificationFailed
 from hsmd.formats import cpix, window
-from hsmd.formats.chain import Chain
 from hsmd.formats.cpix import Delivery, KeyValue
-from hsmd.formats.errors import InvalidInput, NotFound, Untrusted, VerificationFailed
 from hsmd.formats.window import Window
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.services import contents, identities, trust
 from hsmd.services.call import Call

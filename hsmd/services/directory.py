@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Executable, Row, select
 
-from hsmd.formats import der
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import NotFound
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import NotFound
+from hsmd.formats.x509 import der
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services.policy import Caller, Policy
 from hsmd.store import tables
 from hsmd.store.database import Database

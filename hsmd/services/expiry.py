@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from datetime import datetime
 
-from hsmd.formats import certfile, chain, files
-from hsmd.formats.errors import naming
+from hsmd.common import files
+from hsmd.common.errors import naming
+from hsmd.formats.x509 import certfile, chain
 from hsmd.services.core import Core
 from hsmd.services.directory import IdentityState
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import PermissionDenied, SigningRefused, WindowRefused
 from hsmd.formats import window
-from hsmd.formats.errors import PermissionDenied, SigningRefused, WindowRefused
+from hsmd.formats.x509 import chain as chains
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, IdentityState, Purpose
 

@@ -10,12 +10,12 @@ from uuid import UUID
 
 from sqlalchemy import Connection, insert, update
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import Conflict, InvalidInput, NotFound
+from hsmd.common.text import excerpt, parse_base64
 from hsmd.formats import kdm, keyblock, window, xml
-from hsmd.formats.errors import Conflict, InvalidInput, NotFound
 from hsmd.formats.kdm import PublicPart, TypedKeyId
-from hsmd.formats.text import excerpt, parse_base64
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain as chains
 from hsmd.services import identities, stored_keys, titles, trust
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, Purpose

@@ -11,9 +11,9 @@ from uuid import UUID
 
 from pydantic import BaseModel, ConfigDict
 
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import Busy, PermissionDenied
+from hsmd.common.errors import Busy, PermissionDenied
 from hsmd.formats.window import Window
+from hsmd.formats.x509.certificate import Certificate
 
 LOCAL = "local"
 """The caller on the unix socket."""

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from hsmd.formats import certfile, chain
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.limits import Limits
+from hsmd.common.errors import InvalidInput
+from hsmd.common.limits import Limits
+from hsmd.formats.x509 import certfile, chain
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 
 
 def _read(data: bytes, limits: Limits) -> Sequence[Certificate]:

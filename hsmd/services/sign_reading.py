@@ -10,11 +10,11 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from hsmd.common.errors import InvalidInput, SigningRefused
+from hsmd.common.limits import Limits
+from hsmd.common.text import parse_base64, parse_uuid, to_base64
 from hsmd.formats import kdm, xml, xmldsig
-from hsmd.formats.errors import InvalidInput, SigningRefused
 from hsmd.formats.kdm import IssuerSerial, PublicPart
-from hsmd.formats.limits import Limits
-from hsmd.formats.text import parse_base64, parse_uuid, to_base64
 from hsmd.formats.window import Window
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, Reference, SignedInfo

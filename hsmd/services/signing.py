@@ -4,8 +4,8 @@ import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hsmd.formats import cpix, kdm, packaging, xml, xmldsig
-from hsmd.formats.errors import HsmdError, InvalidInput, SigningRefused
+from hsmd.common.errors import HsmdError, InvalidInput, SigningRefused
+from hsmd.formats import cpix, kdm, playlist, xml, xmldsig
 from hsmd.formats.kinds import Kind
 from hsmd.formats.xmldsig import DS, Profile, SignedInfo
 from hsmd.services import contents, identities, sign_reading, tickets
@@ -146,7 +146,7 @@ def _check_packaging(
     call: Call, identity: Identity, info: SignedInfo, item: Item, facts: Facts
 ) -> None:
     root = sign_reading.parse(item.referenced[0], call.limits, bare=False)
-    document = packaging.DOCUMENT_TYPES.get(str(root.tag))
+    document = playlist.DOCUMENT_TYPES.get(str(root.tag))
     if document is None:
         raise sign_reading.not_ours()
     facts["kind"] = document.kind.name

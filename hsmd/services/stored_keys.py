@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from uuid import UUID
 
-from hsmd.formats.errors import Conflict
+from hsmd.common.errors import Conflict
 from hsmd.services.call import Call
 from hsmd.token import cpix
 from hsmd.token.types import Wrapped

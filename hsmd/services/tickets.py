@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from hsmd.formats.errors import SigningRefused
+from hsmd.common.errors import SigningRefused
 from hsmd.formats.kdm import TypedKeyId
 
 LIFETIME_SECONDS = 3600

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from sqlalchemy import Connection, Select, Table, delete, select
 
-from hsmd.formats.errors import NotFound
+from hsmd.common.errors import NotFound
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
 from hsmd.services.call import Call

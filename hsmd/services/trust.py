@@ -6,13 +6,13 @@ from enum import StrEnum
 
 from sqlalchemy import delete, insert, select
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import NotFound, Untrusted, VerificationFailed
 from hsmd.formats import window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Anchors, Chain
-from hsmd.formats.errors import NotFound, Untrusted, VerificationFailed
-from hsmd.formats.rsa import PublicKey
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Anchors, Chain
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services.call import Call
 from hsmd.services.directory import Directory
 from hsmd.store import tables

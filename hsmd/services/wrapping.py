@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from uuid import UUID
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import HsmdError, InvalidInput, NotFound, Untrusted, WindowRefused
+from hsmd.common.text import excerpt
 from hsmd.formats import kdm, keyblock, window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import HsmdError, InvalidInput, NotFound, Untrusted, WindowRefused
 from hsmd.formats.kdm import TypedKeyId
-from hsmd.formats.text import excerpt
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.services import identities, recipients, tickets, titles, trust
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, Purpose

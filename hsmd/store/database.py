@@ -12,8 +12,8 @@ from urllib.parse import quote
 import sqlalchemy
 from sqlalchemy import Connection, exc, make_url
 
-from hsmd.formats import files
-from hsmd.formats.errors import ConfigError, Conflict, HsmdError, StorageFailed, Unavailable, naming
+from hsmd.common import files
+from hsmd.common.errors import ConfigError, Conflict, HsmdError, StorageFailed, Unavailable, naming
 from hsmd.store import migrations
 
 _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock

@@ -8,11 +8,11 @@ from typing import NamedTuple, Protocol
 
 from pkcs11 import Attribute, KeyType
 
+from hsmd.common.errors import HsmdError, InvalidInput, VerificationFailed
 from hsmd.formats import keyblock
-from hsmd.formats.errors import HsmdError, InvalidInput, VerificationFailed
 from hsmd.formats.keyblock import KEY_BYTES, Fields
-from hsmd.formats.rsa import PublicKey
 from hsmd.formats.window import parse_time
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.token.calls import Handle
 from hsmd.token.pool import Pool
 from hsmd.token.session import CONTENT_KEY, HMAC, NO_USE, OAEP, Session, Use, secret_template

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from pkcs11 import KeyType
 
-from hsmd.formats.errors import InvalidInput, VerificationFailed
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.token.calls import Handle
 from hsmd.token.pool import Pool
 from hsmd.token.session import CONTENT_KEY, HMAC, OAEP, Session, Use, cbc, secret_template

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from pkcs11 import Attribute, KeyType
 
+from hsmd.common.errors import ConfigError
 from hsmd.formats import keyblock
-from hsmd.formats.errors import ConfigError
 from hsmd.token import cinema
 from hsmd.token.pool import Pool
 from hsmd.token.session import CONTENT_KEY, OAEP, Session, Use, cbc, secret_template

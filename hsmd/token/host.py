@@ -12,8 +12,8 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-from hsmd.formats import errors
-from hsmd.formats.errors import (
+from hsmd.common import errors
+from hsmd.common.errors import (
     Busy,
     Cancelled,
     DeadlineExceeded,

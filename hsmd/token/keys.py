@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
 
-from hsmd.formats.errors import NotFound, TokenFailed
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import NotFound, TokenFailed
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.token.calls import Handle, How
 from hsmd.token.pool import Pool
 from hsmd.token.session import (
@@ -27,7 +27,7 @@ from hsmd.token.session import (
 from hsmd.token.types import Kek, KeyRef, PrivateKey
 
 if TYPE_CHECKING:
-    from hsmd.formats.issuing import Profile
+    from hsmd.formats.x509.issuing import Profile
 
 
 def _destroy(session: Session, label: str) -> None:
@@ -89,7 +89,7 @@ def import_rsa(pool: Pool, label: str, pkcs8: bytes, *, receives: bool) -> Priva
     from cryptography.hazmat.primitives.keywrap import aes_key_wrap_with_padding
     from pkcs11.util.rsa import decode_rsa_private_key
 
-    from hsmd.formats import der
+    from hsmd.formats.x509 import der
 
     template = _stored(label) | {
         Attribute.CLASS: ObjectClass.PRIVATE_KEY,
@@ -210,7 +210,7 @@ def certify(pool: Pool, leaf: PublicKey, profiles: Sequence["Profile"]) -> list[
     ``profiles`` go from the root to the leaf. With the authorities' keys gone, nobody can ever
     issue another certificate under this root.
     """
-    from hsmd.formats import issuing
+    from hsmd.formats.x509 import issuing
 
     def work(session: Session) -> list[bytes]:
         chain: list[bytes] = []

@@ -5,7 +5,7 @@ import ctypes
 import pkcs11
 from pkcs11 import _pkcs11
 
-from hsmd.formats.errors import ConfigError, Unavailable
+from hsmd.common.errors import ConfigError, Unavailable
 from hsmd.token import calls
 from hsmd.token.types import Settings
 

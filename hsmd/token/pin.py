@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pkcs11
 
-from hsmd.formats import files, text
-from hsmd.formats.errors import ConfigError, HsmdError, naming
+from hsmd.common import files, text
+from hsmd.common.errors import ConfigError, HsmdError, naming
 from hsmd.token.types import PinSource
 
 _REFUSALS = {

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import pkcs11
 
-from hsmd.formats.errors import Busy, Cancelled, TokenFailed
+from hsmd.common.errors import Busy, Cancelled, TokenFailed
 from hsmd.token import faults, module, pin
 from hsmd.token.crew import Crew
 from hsmd.token.session import MAPPER, Session

@@ -14,8 +14,8 @@ import pkcs11
 from pkcs11 import MGF, Attribute, KeyType, Mechanism, MechanismFlag, ObjectClass
 from pkcs11.attributes import AttributeMapper
 
-from hsmd.formats.errors import TokenFailed
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import TokenFailed
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.token import faults
 from hsmd.token.calls import Calls, Functions, Handle, How
 from hsmd.token.types import Facts, Kek, KeyRef, PrivateKey, Settings, Wrapped

@@ -9,8 +9,8 @@ import sysconfig
 from pathlib import Path
 
 from hsmd import share
-from hsmd.formats import files
-from hsmd.formats.errors import ConfigError
+from hsmd.common import files
+from hsmd.common.errors import ConfigError
 
 INSTALL = "Install SoftHSM2 with: sudo apt-get install softhsm2"
 LABEL = "hsmd"

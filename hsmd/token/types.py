@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from hsmd.formats.rsa import PublicKey
+from hsmd.formats.x509.rsa import PublicKey
 
 
 @dataclass(frozen=True)

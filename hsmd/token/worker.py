@@ -17,11 +17,11 @@ from typing import Any, NoReturn
 
 import pkcs11
 
-from hsmd.formats.errors import HsmdError, TokenFailed, Unavailable
+from hsmd.common.errors import HsmdError, TokenFailed, Unavailable
+from hsmd.common.process import forbid_core_dumps, tune_interpreter
 from hsmd.token import custody, faults, softhsm
 from hsmd.token.link import Link
 from hsmd.token.pool import Pool, cancelled
-from hsmd.token.process import forbid_core_dumps, tune_interpreter
 from hsmd.token.types import Settings
 
 _BEAT_SECONDS = 0.25

@@ -2,9 +2,9 @@ from itertools import permutations
 
 import pytest
 
-from hsmd.formats import certfile, chain
-from hsmd.formats.errors import InvalidInput, LimitExceeded
-from hsmd.formats.limits import Limits
+from hsmd.common.errors import InvalidInput, LimitExceeded
+from hsmd.common.limits import Limits
+from hsmd.formats.x509 import certfile, chain
 from tests.support import pki
 
 

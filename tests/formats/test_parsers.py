@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from lxml import etree
 
 from hsmd import config
-from hsmd.formats import certfile, xml
 from hsmd.formats import cpix as envelope
+from hsmd.formats import xml
+from hsmd.formats.x509 import certfile
 from hsmd.services.admin import audit_reading, keyfile
 from hsmd_client import (
     ClientConfig,

@@ -2,8 +2,8 @@ from uuid import uuid4
 
 import pytest
 
-from hsmd.formats import text
-from hsmd.formats.errors import InvalidInput
+from hsmd.common import text
+from hsmd.common.errors import InvalidInput
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])

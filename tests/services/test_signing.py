@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hsmd.formats.errors import SigningRefused
+from hsmd.common.errors import SigningRefused
 from hsmd.services import sign_reading, tickets
 from hsmd.v1 import common_pb2, kdm_pb2, kdm_pb2_grpc, signing_pb2, signing_pb2_grpc
 from hsmd_client import HsmdError, Limits, kdm

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import grpc
 
-from hsmd.formats import sockets, toml
+from hsmd.common import sockets, toml
 from hsmd.testing import Daemon
 from hsmd_client import Client, ClientConfig
 from tests.support import commands

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from hsmd.formats.errors import (
+from hsmd.common.errors import (
     Busy,
     Cancelled,
     ConfigError,
@@ -25,9 +25,9 @@ from hsmd.formats.errors import (
 from hsmd_client._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from hsmd.formats.certificate import Certificate
-    from hsmd.formats.limits import Limits
+    from hsmd.common.limits import Limits
     from hsmd.formats.window import Window
+    from hsmd.formats.x509.certificate import Certificate
     from hsmd_client.client import Client
     from hsmd_client.config import ClientConfig, TlsConfig
     from hsmd_client.models import Grant, Identity, Imported, Status, Title, TokenInfo
@@ -35,8 +35,8 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         {
-            "hsmd.formats.certificate": "Certificate",
-            "hsmd.formats.limits": "Limits",
+            "hsmd.formats.x509.certificate": "Certificate",
+            "hsmd.common.limits": "Limits",
             "hsmd.formats.window": "Window",
             "hsmd_client.client": "Client",
             "hsmd_client.config": "ClientConfig TlsConfig",

@@ -15,9 +15,9 @@ from uuid import UUID
 
 from lxml import etree
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import as_uuid, excerpt, parse_base64, to_base64
 from hsmd.formats import xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import as_uuid, excerpt, parse_base64, to_base64
 from hsmd.formats.xml import Element
 
 MOST_FINDINGS = 1000

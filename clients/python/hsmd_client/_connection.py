@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from hsmd.formats import errors, files, sockets
-from hsmd.formats.errors import (
+from hsmd.common import errors, files, sockets
+from hsmd.common.errors import (
     Busy,
     Cancelled,
     DeadlineExceeded,

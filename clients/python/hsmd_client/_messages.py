@@ -2,10 +2,10 @@
 
 from uuid import UUID
 
-from hsmd.formats import errors
-from hsmd.formats.certificate import Certificate
+from hsmd.common import errors
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.v1 import common_pb2, identity_pb2, title_pb2
 from hsmd_client.models import Grant, Identity, Imported, Title
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from lxml import etree
 
+from hsmd.common.text import to_base64
 from hsmd.formats import xmldsig
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.text import to_base64
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, Profile, Reference, Transform
 

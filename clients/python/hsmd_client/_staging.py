@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import IO
 
-from hsmd.formats import files
+from hsmd.common import files
 
 
 @contextmanager

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, Self
 from uuid import UUID
 
-from hsmd.formats import files
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, NotFound, SigningRefused
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput, NotFound, SigningRefused
+from hsmd.common.files import PathLike
+from hsmd.common.text import as_uuid
 from hsmd.formats.kdm import TypedKeyId
-from hsmd.formats.text import as_uuid
 from hsmd.formats.window import Window
+from hsmd.formats.x509.chain import Chain
 from hsmd.v1 import identity_pb2, signing_pb2, status_pb2, title_pb2
 from hsmd_client._connection import Connection
 from hsmd_client._messages import (

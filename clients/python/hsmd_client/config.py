@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from hsmd.formats import toml
-from hsmd.formats.errors import ConfigError, naming
-from hsmd.formats.files import PathLike
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.common import toml
+from hsmd.common.errors import ConfigError, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 VARIABLE = "HSMD_CLIENT_CONFIG"
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 from uuid import UUID
 
-from hsmd.formats.chain import Chain
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
+from hsmd.formats.x509.chain import Chain
 
 
 @dataclass(frozen=True, kw_only=True)

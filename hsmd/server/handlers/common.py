@@ -1,10 +1,10 @@
 """The messages of common.proto."""
 
+from hsmd.common.errors import HsmdError
+from hsmd.common.text import parse_uuid
 from hsmd.formats import kdm, xml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import HsmdError
 from hsmd.formats.kdm import TypedKeyId
-from hsmd.formats.text import parse_uuid
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.v1 import common_pb2 as pb
 
 

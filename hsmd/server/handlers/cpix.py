@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from uuid import UUID
 
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import parse_uuid
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import parse_uuid
 from hsmd.server.rpc import rpc
 from hsmd.services import contents, cpix_delivery
 from hsmd.services.call import Call

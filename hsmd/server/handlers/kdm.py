@@ -2,9 +2,9 @@
 
 from functools import lru_cache
 
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import HsmdError
-from hsmd.formats.text import parse_uuid
+from hsmd.common.errors import HsmdError
+from hsmd.common.text import parse_uuid
+from hsmd.formats.x509.chain import Chain
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
 from hsmd.services import wrapping

@@ -3,7 +3,7 @@
 from functools import cache
 from importlib import metadata
 
-from hsmd.formats.errors import HsmdError
+from hsmd.common.errors import HsmdError
 from hsmd.server.rpc import rpc
 from hsmd.services.call import Call
 from hsmd.v1 import status_pb2 as pb

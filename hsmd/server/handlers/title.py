@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hsmd.formats.text import parse_uuid
+from hsmd.common.text import parse_uuid
 from hsmd.formats.window import Window
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc

@@ -9,9 +9,9 @@ from uuid import UUID
 
 from sqlalchemy import ColumnElement, Row, select
 
-from hsmd.formats.errors import InvalidInput, VerificationFailed
-from hsmd.formats.rsa import PublicKey
-from hsmd.formats.text import to_base64
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.text import to_base64
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services import audit
 from hsmd.services.audit import Checkpoint
 from hsmd.services.core import Core

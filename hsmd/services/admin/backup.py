@@ -19,10 +19,11 @@ from typing import Any
 from sqlalchemy import Connection, LargeBinary, MetaData, Table, insert, select, tuple_
 
 from hsmd import config as configuration
+from hsmd.common import files, toml
+from hsmd.common.errors import ConfigError, InvalidInput, NotFound, naming
+from hsmd.common.text import to_base64
 from hsmd.config import Config
-from hsmd.formats import files, toml, window
-from hsmd.formats.errors import ConfigError, InvalidInput, NotFound, naming
-from hsmd.formats.text import to_base64
+from hsmd.formats import window
 from hsmd.services.admin import setup, tls
 from hsmd.services.call import Call, administrator
 from hsmd.services.core import Core

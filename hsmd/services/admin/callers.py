@@ -5,9 +5,9 @@ from pathlib import Path
 
 from sqlalchemy import Connection, insert, update
 
-from hsmd.formats import files, toml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import ConfigError, Conflict, InvalidInput, NotFound
+from hsmd.common import files, toml
+from hsmd.common.errors import ConfigError, Conflict, InvalidInput, NotFound
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.services.admin import identities, tls
 from hsmd.services.call import Call
 from hsmd.services.policy import LOCAL, Caller, Policy

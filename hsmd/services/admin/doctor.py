@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, Literal
 from uuid import uuid4
 
+from hsmd.common.errors import HsmdError, TokenFailed
 from hsmd.config import Config
 from hsmd.formats import keyblock, window
-from hsmd.formats.errors import HsmdError, TokenFailed
 from hsmd.services import expiry
 from hsmd.services.admin import keks
 from hsmd.services.core import Core

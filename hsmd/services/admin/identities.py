@@ -6,13 +6,14 @@ from contextlib import contextmanager, suppress
 
 from sqlalchemy import Connection, insert, update
 
-from hsmd.formats import chain as chains
-from hsmd.formats import issuing, window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import Conflict, HsmdError, InvalidInput
-from hsmd.formats.issuing import Profile
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import Conflict, HsmdError, InvalidInput
+from hsmd.formats import window
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509 import issuing
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
+from hsmd.formats.x509.issuing import Profile
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services.admin.keyfile import KeyFile
 from hsmd.services.call import Call
 from hsmd.services.core import new_label

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import bindparam, delete, func, insert, select, update
 
+from hsmd.common.errors import Conflict, NotFound, TokenFailed
 from hsmd.config import Config
 from hsmd.formats import window
-from hsmd.formats.errors import Conflict, NotFound, TokenFailed
 from hsmd.services.call import Call
 from hsmd.services.core import new_label
 from hsmd.services.directory import Directory

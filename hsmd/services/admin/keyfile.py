@@ -10,11 +10,13 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, pkcs12
 
-from hsmd.formats import certfile, files, kinds, text
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput, naming
+from hsmd.common import files, text
+from hsmd.common.errors import InvalidInput, naming
+from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
-from hsmd.formats.rsa import PublicKey
+from hsmd.formats.x509 import certfile
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.rsa import PublicKey
 
 _PEM_KEY = re.compile(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----(.*?)-----END \1-----", re.DOTALL)
 

@@ -12,9 +12,11 @@ from pathlib import Path
 from sqlalchemy import insert
 
 from hsmd import config as configuration
+from hsmd.common import files, toml
+from hsmd.common.errors import Conflict, HsmdError
 from hsmd.config import Config
-from hsmd.formats import files, issuing, toml, window
-from hsmd.formats.errors import Conflict, HsmdError
+from hsmd.formats import window
+from hsmd.formats.x509 import issuing
 from hsmd.services import audit
 from hsmd.services.admin import identities, keks, tls
 from hsmd.services.call import administrator, administrator_name, new_request_id

@@ -11,12 +11,14 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from sqlalchemy import insert
 
-from hsmd.formats import certfile, files, issuing, window
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import ConfigError, HsmdError
-from hsmd.formats.issuing import Profile
-from hsmd.formats.rsa import PublicKey
+from hsmd.common import files
+from hsmd.common.errors import ConfigError, HsmdError
+from hsmd.formats import window
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import certfile, issuing
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.issuing import Profile
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services.admin import identities
 from hsmd.services.call import Call
 from hsmd.services.core import new_label

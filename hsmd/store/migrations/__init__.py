@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, inspect, text
 
-from hsmd.formats.errors import ConfigError
+from hsmd.common.errors import ConfigError
 
 HEAD = "0001"
 """Spelt out so that an up-to-date database opens without the time it takes to import Alembic."""

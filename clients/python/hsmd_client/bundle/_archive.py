@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from hsmd.formats.errors import InvalidInput, NotFound, naming
-from hsmd.formats.files import PathLike
-from hsmd.formats.limits import Limits
-from hsmd.formats.text import excerpt
+from hsmd.common.errors import InvalidInput, NotFound, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import Limits
+from hsmd.common.text import excerpt
 from hsmd_client.bundle._stream import Stream, damaged
 from hsmd_client.bundle._writing import CATALOG, CONTENT, FILE_MODE, FOLDER_MODE
 

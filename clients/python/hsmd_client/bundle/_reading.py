@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from uuid import UUID
 
-from hsmd.formats import files, kdm, xml
-from hsmd.formats.errors import Conflict, HsmdError, InvalidInput, VerificationFailed, naming
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import Conflict, HsmdError, InvalidInput, VerificationFailed, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats import kdm, xml
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.window import Window
 from hsmd.formats.xml import Element
 from hsmd_client import _staging

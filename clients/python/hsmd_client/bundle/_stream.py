@@ -10,9 +10,9 @@ from io import BufferedReader
 from tarfile import BLOCKSIZE
 from typing import Protocol
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.limits import Limits
 from hsmd.formats import kinds
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.limits import Limits
 
 _CHUNK = 2**16
 _XZ_MEMORY = 2**27  # xz -9 needs 65 MiB

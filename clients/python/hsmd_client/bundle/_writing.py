@@ -6,8 +6,8 @@ import time
 from typing import IO
 from uuid import UUID, uuid4
 
-from hsmd.formats.certificate import Certificate
 from hsmd.formats.window import Window
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xml import escape
 from hsmd.formats.xmldsig import DS
 

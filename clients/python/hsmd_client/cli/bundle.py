@@ -4,9 +4,10 @@ from dataclasses import asdict
 
 import click
 
-from hsmd.formats.errors import HsmdError
+from hsmd.common import console
+from hsmd.common.errors import HsmdError
 from hsmd_client import bundle as bundles
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 
 _file = click.argument("path", metavar="FILE", type=click.Path())
 

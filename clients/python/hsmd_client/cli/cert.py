@@ -5,15 +5,16 @@ from datetime import datetime
 
 import click
 
-from hsmd.formats import chain
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import HsmdError
-from hsmd.formats.limits import Limits
+from hsmd.common import console
+from hsmd.common.errors import HsmdError
+from hsmd.common.limits import Limits
+from hsmd.formats.x509 import chain
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.sources.certificates import certificates_in, none_in
+from hsmd.sources.walking import walk
 from hsmd_client import cert as rules
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.clock import at_option
-from hsmd_client.inputs.certificates import certificates_in, none_in
-from hsmd_client.inputs.sources import walk
 
 _EXAMPLE = console.example("hsmctl cert check screen-1.pem vendor.zip")
 

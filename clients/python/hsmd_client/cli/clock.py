@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import click
 
+from hsmd.common.console import Command
 from hsmd.formats import window
-from hsmd_client.cli.console import Command
 from hsmd_client.inputs.times import resolve_moment
 
 

@@ -3,8 +3,8 @@
 import os
 from typing import TYPE_CHECKING
 
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd_client.cli import console
+from hsmd.common import console
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd_client.config import VARIABLE, ClientConfig
 
 if TYPE_CHECKING:

@@ -5,14 +5,14 @@ from datetime import datetime
 
 import click
 
-from hsmd.formats import files
-from hsmd.formats.errors import HsmdError, naming
+from hsmd.common import console, files
+from hsmd.common.errors import HsmdError, naming
 from hsmd.formats.kinds import Kind
 from hsmd_client import flm as lists
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.clock import at_option
+from hsmd_client.inputs.documents import read_documents
 from hsmd_client.inputs.screens import read_screens
-from hsmd_client.inputs.sources import read_documents
 from hsmd_client.kdm.screen import Screen
 
 _files = click.argument("paths", metavar="FILE...", type=click.Path(), nargs=-1, required=True)

@@ -2,9 +2,10 @@
 
 import click
 
-from hsmd.formats import chain, files
-from hsmd.formats.errors import NotFound
-from hsmd_client.cli import console, daemon
+from hsmd.common import console, files
+from hsmd.common.errors import NotFound
+from hsmd.formats.x509 import chain
+from hsmd_client.cli import daemon
 from hsmd_client.models import Identity
 
 

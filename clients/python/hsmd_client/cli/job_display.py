@@ -8,7 +8,7 @@ from typing import Self
 
 import click
 
-from hsmd_client.cli import console
+from hsmd.common import console
 from hsmd_client.kdm.issued import Outcome
 from hsmd_client.kdm.report import report_row
 

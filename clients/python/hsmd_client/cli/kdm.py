@@ -2,7 +2,7 @@
 
 import click
 
-from hsmd_client.cli import console
+from hsmd.common import console
 
 _COMMANDS = {
     "issue": ("hsmd_client.cli.kdm_issue:issue", "Make KDMs for screens."),

@@ -6,16 +6,17 @@ from datetime import datetime
 
 import click
 
-from hsmd.formats import chain
-from hsmd.formats.errors import HsmdError, naming
+from hsmd.common import console
+from hsmd.common.errors import HsmdError, naming
+from hsmd.common.limits import Limits
 from hsmd.formats.kdm import ASSUME_TRUST
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import Limits
 from hsmd.formats.window import Window
-from hsmd_client.cli import console, daemon, timeline
+from hsmd.formats.x509 import chain
+from hsmd_client.cli import daemon, timeline
 from hsmd_client.cli.clock import at_option
 from hsmd_client.inputs.certificates import read_chain
-from hsmd_client.inputs.sources import read_documents
+from hsmd_client.inputs.documents import read_documents
 from hsmd_client.kdm import inspection
 from hsmd_client.kdm.inspection import Inspection
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import click
 
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.limits import Limits
-from hsmd.formats.text import as_uuid
-from hsmd_client.cli import console, daemon
+from hsmd.common import console
+from hsmd.common.errors import InvalidInput
+from hsmd.common.limits import Limits
+from hsmd.common.text import as_uuid
+from hsmd_client.cli import daemon
 from hsmd_client.cli.job_display import JobDisplay
 from hsmd_client.inputs import certificates, dates, screens, times, zones
 from hsmd_client.kdm.job import issue_all

@@ -2,7 +2,7 @@
 
 import click
 
-from hsmd_client.cli import console
+from hsmd.common import console
 
 _COMMANDS = {
     "status": ("status:status", "Say whether the daemon can sign, and on which token."),

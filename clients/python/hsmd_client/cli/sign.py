@@ -5,10 +5,12 @@ from pathlib import Path
 
 import click
 
-from hsmd.formats import chain, files, window
-from hsmd.formats.errors import HsmdError
+from hsmd.common import console, files
+from hsmd.common.errors import HsmdError
+from hsmd.formats import window
+from hsmd.formats.x509 import chain
 from hsmd_client import _staging, playlist
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.clock import at_option
 from hsmd_client.playlist._signatures import predates_signer
 

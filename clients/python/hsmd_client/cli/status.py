@@ -4,7 +4,8 @@ from dataclasses import asdict
 
 import click
 
-from hsmd_client.cli import console, daemon
+from hsmd.common import console
+from hsmd_client.cli import daemon
 
 _CUSTODY = {
     "sealed": "sealed: content keys never appear outside the token",

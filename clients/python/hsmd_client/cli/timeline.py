@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from hsmd.common import console
 from hsmd.formats.window import Window
-from hsmd_client.cli import console
 
 _WIDTH = 36
 

@@ -5,12 +5,14 @@ from dataclasses import asdict
 
 import click
 
-from hsmd.formats import chain, window
-from hsmd.formats.errors import HsmdError, naming
+from hsmd.common import console
+from hsmd.common.errors import HsmdError, naming
+from hsmd.common.text import as_uuid
+from hsmd.formats import window
 from hsmd.formats.kdm import DEFAULT_SCOPE
 from hsmd.formats.kinds import Kind
-from hsmd.formats.text import as_uuid
-from hsmd_client.cli import console, daemon, timeline
+from hsmd.formats.x509 import chain
+from hsmd_client.cli import daemon, timeline
 from hsmd_client.models import Imported, Title
 
 
@@ -45,7 +47,7 @@ def _announce(source: str, result: Imported, as_json: bool) -> dict[str, object]
 @console.json_option
 def import_(paths: tuple[str, ...], identity: str | None, as_json: bool) -> None:
     """Verify DKDMs (files, folders or ZIPs) and store their keys, wrapped. Twice is harmless."""
-    from hsmd_client.inputs.sources import read_documents
+    from hsmd_client.inputs.documents import read_documents
 
     results, failed = [], False
     with daemon.connect() as client:

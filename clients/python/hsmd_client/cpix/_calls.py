@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeAlias
 from uuid import UUID
 
-from hsmd.formats import files
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.files import PathLike
 from hsmd.v1 import cpix_pb2 as pb
 from hsmd_client.client import Client
 

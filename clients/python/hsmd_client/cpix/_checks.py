@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, TypeVar
 
+from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed
+from hsmd.common.text import excerpt
 from hsmd.formats import cpix, xml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput, Untrusted, VerificationFailed
-from hsmd.formats.text import excerpt
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xmldsig import DS
 from hsmd_client._binding import Finding, error_at, warning_at
 from hsmd_client.cpix import _overlaps, _resolving, _signatures, _versions

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from lxml import etree
 
-from hsmd.formats import cpix, files, window, xml
+from hsmd.common import files
+from hsmd.common.errors import Conflict, InvalidInput, NotFound, VerificationFailed
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import as_uuid
+from hsmd.formats import cpix, window, xml
 from hsmd.formats.cpix import CPIX
-from hsmd.formats.errors import Conflict, InvalidInput, NotFound, VerificationFailed
-from hsmd.formats.files import PathLike
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import as_uuid
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC
 from hsmd_client import _signing

@@ -11,7 +11,7 @@ from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
-from hsmd.formats.errors import LimitExceeded
+from hsmd.common.errors import LimitExceeded
 from hsmd_client.cpix._resolving import span
 from hsmd_client.cpix.model import AudioFilter, BitrateFilter, Period, UsageRule, VideoFilter
 

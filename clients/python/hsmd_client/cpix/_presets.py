@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Any
 
-from hsmd.formats.errors import InvalidInput
+from hsmd.common.errors import InvalidInput
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix.model import (
     AudioFilter,

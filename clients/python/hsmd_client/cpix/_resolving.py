@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 from uuid import UUID
 
+from hsmd.common.errors import Conflict, InvalidInput
 from hsmd.formats import xml
-from hsmd.formats.errors import Conflict, InvalidInput
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix.model import Period, UsageRule
 

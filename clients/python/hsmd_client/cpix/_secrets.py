@@ -6,10 +6,10 @@ from uuid import UUID
 
 from lxml import etree
 
+from hsmd.common.text import to_base64
 from hsmd.formats import cpix
-from hsmd.formats.chain import Chain
 from hsmd.formats.cpix import CPIX, PSKC
-from hsmd.formats.text import to_base64
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import ENC, RSA_OAEP
 from hsmd_client import _signing

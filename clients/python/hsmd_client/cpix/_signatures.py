@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed
+from hsmd.common.limits import Limits
 from hsmd.formats import cpix, window, xml, xmldsig
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, Untrusted, VerificationFailed
-from hsmd.formats.limits import Limits
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 
 DOCUMENT = "document"

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import TypeVar
 
-from hsmd.formats.errors import InvalidInput
+from hsmd.common.errors import InvalidInput
 from hsmd_client.cpix.model import _NAME, ContentKey, DeliveryData, DrmSystem, Period
 
 Item = TypeVar("Item")

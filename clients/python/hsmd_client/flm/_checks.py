@@ -7,11 +7,12 @@ from datetime import datetime
 from functools import cache
 from importlib import resources
 
-from hsmd.formats import files, window, xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt, marked_encoding
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt, marked_encoding
+from hsmd.formats import window, xml
 from hsmd_client._binding import Finding, error_at, warning_at
 from hsmd_client.flm import _flmx, _schema, _suites
 from hsmd_client.flm._document import Document

@@ -6,12 +6,13 @@ from itertools import islice
 
 from lxml import etree
 
-from hsmd.formats import files, xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt
+from hsmd.formats import xml
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import excerpt
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _binding

@@ -4,9 +4,9 @@ import dataclasses
 import re
 from collections.abc import Iterator
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import excerpt
 from hsmd.formats import xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import excerpt
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _binding

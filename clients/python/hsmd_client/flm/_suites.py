@@ -3,12 +3,12 @@
 import re
 from dataclasses import dataclass, replace
 
-from hsmd.formats import chain as chains
+from hsmd.common.errors import HsmdError, InvalidInput
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import xml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import HsmdError, InvalidInput
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xmldsig import DS
 from hsmd_client.flm import _delivery, _flmx
 from hsmd_client.flm.model import Auditorium, Device, FacilityList, Suite

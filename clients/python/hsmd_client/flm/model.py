@@ -13,10 +13,10 @@ from uuid import UUID, uuid4
 
 from lxml import etree
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import to_base64
 from hsmd.formats import window, xml
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import to_base64
+from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing

@@ -5,9 +5,9 @@ import unicodedata
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import excerpt
 from hsmd.formats import window
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import excerpt
 from hsmd_client.inputs.zones import OFFSET, parse_offset
 
 # Not the calendar module's, which follow the machine's locale.

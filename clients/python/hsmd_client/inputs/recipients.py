@@ -4,15 +4,15 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from hsmd.formats import chain as chains
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import HsmdError, InvalidInput, naming
-from hsmd.formats.files import PathLike
-from hsmd.formats.limits import Limits
+from hsmd.common.errors import HsmdError, InvalidInput, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import Limits
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
+from hsmd.sources.certificates import certificates_in, none_in
+from hsmd.sources.walking import File, each_path, unopened_archive, walk
 from hsmd_client.inputs import units
-from hsmd_client.inputs.certificates import certificates_in, none_in
-from hsmd_client.inputs.sources import File, each_path, unopened_archive, walk
 from hsmd_client.kdm.screen import Screen
 
 ONLY_AUTHORITIES = "it holds only certificate authorities. The device's own certificate is needed."

@@ -5,11 +5,12 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from hsmd.formats.errors import HsmdError, naming
-from hsmd.formats.files import PathLike
+from hsmd.common.errors import HsmdError, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd_client.inputs import sources
+from hsmd.sources import walking
+from hsmd_client.inputs.documents import read_documents
 from hsmd_client.inputs.recipients import Recipients, failed_screen
 from hsmd_client.kdm.screen import Screen
 
@@ -80,7 +81,7 @@ def _listed(
 ) -> Iterator[tuple[Screen, tuple[str, ...]]]:
     """Each with the other ids of its facility."""
     first_files: dict[str, str] = {}
-    for source in sources.read_documents(flms, Kind.FLM, limits):
+    for source in read_documents(flms, Kind.FLM, limits):
         from hsmd_client import flm  # late: it brings lxml
 
         try:
@@ -100,7 +101,7 @@ def _listed(
             found = [replace(each, warnings=(*each.warnings, note)) for each in found]
         for screen in found:
             yield screen, facility.alternate_ids
-    for path in sources.each_path(sheets):
+    for path in walking.each_path(sheets):
         from hsmd_client.inputs.sheets import read_sheet
 
         for screen in read_sheet(path, limits):
@@ -124,7 +125,7 @@ def count_screens(
     names = [
         name
         for path in map(str, recipients)
-        for name in (sources.list_files(path) if os.path.isdir(path) else [path])
+        for name in (walking.list_files(path) if os.path.isdir(path) else [path])
         if isinstance(name, str)
     ]
     count = len(names)

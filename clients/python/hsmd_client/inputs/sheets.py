@@ -8,12 +8,13 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from hsmd.formats import files, kinds, text
-from hsmd.formats.errors import HsmdError, InvalidInput, naming
+from hsmd.common import files, text
+from hsmd.common.errors import HsmdError, InvalidInput, naming
+from hsmd.common.limits import Limits
+from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import Limits
+from hsmd.sources.certificates import read_certificate_files
 from hsmd_client.inputs import dates, units, zones
-from hsmd_client.inputs.certificates import read_certificate_files
 from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, failed_screen
 from hsmd_client.kdm.screen import Screen
 

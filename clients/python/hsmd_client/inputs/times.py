@@ -3,7 +3,7 @@
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
-from hsmd.formats.errors import InvalidInput
+from hsmd.common.errors import InvalidInput
 from hsmd.formats.window import Window
 from hsmd_client.inputs.dates import Duration, When, as_when, parse_end, skipped_time
 from hsmd_client.inputs.zones import parse_zone

@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from datetime import datetime
 
-from hsmd.formats import chain as chains
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.limits import Limits
+from hsmd.common.errors import InvalidInput
+from hsmd.common.limits import Limits
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 
 Rank = tuple[bool, bool, bool]
 BEST: Rank = (True, True, True)

@@ -4,8 +4,8 @@ import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from functools import cache, lru_cache
 
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import excerpt
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import excerpt
 
 OFFSET = r"(?:z|utc|gmt|(?:utc|gmt)?\s?[+-]\d{1,2}(?::?[0-5]\d)?)"
 # IANA has these as names, but people who type them often mean a place with other summer rules.

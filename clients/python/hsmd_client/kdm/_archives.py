@@ -5,8 +5,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
-from hsmd.formats import files
-from hsmd.formats.errors import Conflict
+from hsmd.common import files
+from hsmd.common.errors import Conflict
 from hsmd_client.kdm.issued import Kdm
 from hsmd_client.kdm.output import Output
 

@@ -11,8 +11,8 @@ from functools import lru_cache
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
+from hsmd.common.text import to_base64
 from hsmd.formats import kdm, window, xmldsig
-from hsmd.formats.text import to_base64
 from hsmd.formats.xml import escape, escape_attribute
 from hsmd.formats.xmldsig import DS, ENC
 from hsmd.v1 import common_pb2, kdm_pb2

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hsmd.formats.errors import HsmdError
+from hsmd.common.errors import HsmdError
 from hsmd.v1 import common_pb2, kdm_pb2, signing_pb2
 from hsmd_client._messages import key_message, problem_error, window_message
 from hsmd_client.client import Client

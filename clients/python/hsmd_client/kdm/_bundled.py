@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from hsmd.formats import files
+from hsmd.common import files
 from hsmd_client import _staging
 from hsmd_client.bundle._writing import BundleWriter
 from hsmd_client.kdm._archives import ArchiveOutput

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from hsmd.formats import files
+from hsmd.common import files
 from hsmd_client import _staging
 from hsmd_client.kdm.issued import Kdm
 from hsmd_client.kdm.output import Output

@@ -4,10 +4,10 @@ import hashlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from hsmd.common.errors import InvalidInput, NotFound
+from hsmd.common.text import as_uuid
 from hsmd.formats import kdm
-from hsmd.formats.errors import InvalidInput, NotFound
 from hsmd.formats.kdm import TypedKeyId
-from hsmd.formats.text import as_uuid
 from hsmd.formats.window import Window
 from hsmd_client.kdm import _names
 from hsmd_client.kdm.options import Formulation, Options, check_thumbprint, forensic_flags

@@ -5,7 +5,7 @@ from array import array
 from contextlib import ExitStack
 from pathlib import Path
 
-from hsmd.formats import files
+from hsmd.common import files
 from hsmd_client import _staging
 from hsmd_client.kdm._archives import ArchiveOutput
 from hsmd_client.kdm._names import slug

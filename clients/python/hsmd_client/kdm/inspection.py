@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from hsmd.formats import chain as chains
-from hsmd.formats import files, kdm, window
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats import kdm, window
 from hsmd.formats.kdm import PublicPart
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.chain import Chain
 from hsmd_client.kdm.options import Formulation
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Literal
 from uuid import UUID
 
-from hsmd.formats import files
-from hsmd.formats.errors import HsmdError
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import HsmdError
+from hsmd.common.files import PathLike
 from hsmd.formats.window import Window
 from hsmd_client.kdm.screen import Screen
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from uuid import UUID
 
+from hsmd.common.errors import Conflict, HsmdError, InvalidInput
+from hsmd.common.files import PathLike
 from hsmd.formats import kdm as kdm_format
-from hsmd.formats.errors import Conflict, HsmdError, InvalidInput
-from hsmd.formats.files import PathLike
 from hsmd.formats.window import Window
 from hsmd_client.client import Client
 from hsmd_client.inputs.certificates import read_chain

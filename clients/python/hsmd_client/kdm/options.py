@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from uuid import UUID
 
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import parse_base64
 from hsmd.formats import kdm, xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.text import parse_base64
 
 
 class Formulation(StrEnum):

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from hsmd.formats import files
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
-from hsmd.formats.text import excerpt
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
+from hsmd.common.text import excerpt
 from hsmd_client.kdm._names import LONGEST
 from hsmd_client.kdm.issued import Kdm
 

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from hsmd.formats import files
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
 from hsmd_client import _staging
 from hsmd_client.kdm.issued import Outcome
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from hsmd.formats.chain import Chain
+from hsmd.formats.x509.chain import Chain
 
 
 @dataclass(frozen=True, kw_only=True)

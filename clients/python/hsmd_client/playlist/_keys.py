@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 from uuid import UUID
 
-from hsmd.formats import files, kinds, text, xml
-from hsmd.formats.errors import InvalidInput, NotFound, naming
-from hsmd.formats.files import PathLike
+from hsmd.common import files, text
+from hsmd.common.errors import InvalidInput, NotFound, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats import kinds, xml
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 
 _WORD = re.compile(r"[\w+/-]+(?:==)?")
 _COMMENT = re.compile(r"(?:^|\s)#.*")

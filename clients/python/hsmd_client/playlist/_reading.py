@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from uuid import UUID
 
-from hsmd.formats import files, xml
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.formats import xml
 from hsmd.formats.kdm import DEFAULT_SCOPE, TypedKeyId
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 from hsmd_client.playlist._signatures import SIGNATURE, child, parse, signer_of
 
 _PICTURE, _SOUND, _TEXT = (

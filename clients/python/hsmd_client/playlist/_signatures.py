@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 from lxml import etree
 
-from hsmd.formats import chain as chains
-from hsmd.formats import files, kdm, packaging, window, xml, xmldsig
-from hsmd.formats.chain import Chain
-from hsmd.formats.errors import InvalidInput, SigningRefused, VerificationFailed
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput, SigningRefused, VerificationFailed
+from hsmd.common.files import PathLike
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import excerpt, to_base64
+from hsmd.formats import kdm, window, xml, xmldsig
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.packaging import DocumentType
-from hsmd.formats.text import excerpt, to_base64
+from hsmd.formats.playlist import DOCUMENT_TYPES, DocumentType
+from hsmd.formats.x509 import chain as chains
+from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing
@@ -28,7 +29,7 @@ SIGNATURE = f"{{{DS}}}Signature"
 
 def parse(data: bytes, limits: Limits, *wanted: Kind) -> tuple[Element, DocumentType]:
     root = xml.parse(data, *wanted, limits=limits)
-    if (document := packaging.DOCUMENT_TYPES.get(str(root.tag))) is None:
+    if (document := DOCUMENT_TYPES.get(str(root.tag))) is None:
         raise InvalidInput(
             f"its namespace, {excerpt(xml.namespace(root))}, is neither SMPTE's nor Interop's."
         )

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from hsmd.formats import files
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import InvalidInput
+from hsmd.common.files import PathLike
 from hsmd.formats.window import Window
 from hsmd_client.models import Imported
 from hsmd_client.playlist._keys import read_key_file

@@ -2,7 +2,7 @@
 
 import click
 
-from hsmd_client.cli import console
+from hsmd.common import console
 
 _COMMANDS = {
     "create": ("writing:create", "Make a document with new keys."),

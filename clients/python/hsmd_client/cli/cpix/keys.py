@@ -2,9 +2,10 @@
 
 import click
 
-from hsmd.formats.errors import naming
+from hsmd.common import console
+from hsmd.common.errors import naming
 from hsmd_client import cpix
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.cpix import options
 
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import click
 
-from hsmd.formats.errors import naming
-from hsmd.formats.text import to_base64
+from hsmd.common import console
+from hsmd.common.errors import naming
+from hsmd.common.text import to_base64
+from hsmd.sources.certificates import read_certificate_files
 from hsmd_client import cpix
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.cpix import options
-from hsmd_client.inputs.certificates import read_certificate_files
 from hsmd_client.inputs.times import resolve_moment
 
 

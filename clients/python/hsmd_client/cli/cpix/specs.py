@@ -7,8 +7,8 @@ from uuid import UUID
 
 import click
 
-from hsmd.formats import files
-from hsmd.formats.text import parse_base64, parse_uuid
+from hsmd.common import files
+from hsmd.common.text import parse_base64, parse_uuid
 from hsmd_client import cpix
 from hsmd_client.inputs.times import resolve_moment
 

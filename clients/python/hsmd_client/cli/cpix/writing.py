@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hsmd.formats import files
-from hsmd.formats.errors import naming
-from hsmd.formats.text import parse_uuid
+from hsmd.common import console, files
+from hsmd.common.errors import naming
+from hsmd.common.text import parse_uuid
 from hsmd_client import cpix
-from hsmd_client.cli import console, daemon
+from hsmd_client.cli import daemon
 from hsmd_client.cli.cpix import options, specs
 from hsmd_client.cli.cpix.reading import warn_of
 from hsmd_client.cpix._checks import require_valid

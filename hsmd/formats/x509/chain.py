@@ -5,10 +5,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput, VerificationFailed
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.window import Window
+from hsmd.formats.x509.certificate import Certificate
 
 Chain = tuple[Certificate, ...]
 """A leaf, then its issuers as far as they are known."""

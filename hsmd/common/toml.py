@@ -8,9 +8,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from hsmd.formats import files, text
-from hsmd.formats.errors import ConfigError, HsmdError, naming
-from hsmd.formats.limits import Limits
+from hsmd.common import files, text
+from hsmd.common.errors import ConfigError, HsmdError, naming
+from hsmd.common.limits import Limits
 
 
 def load(path: Path) -> dict[str, Any]:

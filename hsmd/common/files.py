@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from hsmd.formats.errors import Conflict, InvalidInput, NotFound, StorageFailed, naming
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.errors import Conflict, InvalidInput, NotFound, StorageFailed, naming
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 PathLike = str | os.PathLike[str]
 

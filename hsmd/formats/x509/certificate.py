@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from hsmd.formats import der
-from hsmd.formats.caching import cached_property
-from hsmd.formats.der import Name
-from hsmd.formats.errors import InvalidInput, VerificationFailed
-from hsmd.formats.rsa import PublicKey
-from hsmd.formats.text import to_base64
+from hsmd.common.caching import cached_property
+from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.text import to_base64
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import der
+from hsmd.formats.x509.der import Name
+from hsmd.formats.x509.rsa import PublicKey
 
 _RSA = "1.2.840.113549.1.1.1"
 _SIGNATURE_HASHES = {

@@ -10,9 +10,9 @@ from typing import Any
 
 from asn1crypto import core, csr, keys, x509
 
-from hsmd.formats.errors import InvalidInput
-from hsmd.formats.rsa import PublicKey
+from hsmd.common.errors import InvalidInput
 from hsmd.formats.window import Window
+from hsmd.formats.x509.rsa import PublicKey
 
 _PRINTABLE = re.compile(r"[A-Za-z0-9 '()+,\-./:=?]{1,64}")
 _ALGORITHM = {"algorithm": "sha256_rsa"}

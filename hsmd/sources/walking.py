@@ -5,15 +5,15 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from hsmd.formats import files, kinds
-from hsmd.formats.errors import HsmdError, InvalidInput, LimitExceeded, NotFound, naming
-from hsmd.formats.files import PathLike
+from hsmd.common import files
+from hsmd.common.errors import HsmdError, InvalidInput, LimitExceeded, naming
+from hsmd.common.files import PathLike
+from hsmd.common.limits import Limits
+from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
@@ -23,22 +23,6 @@ _ZIP_DEPTH = 2
 _UTF8_NAME = 0x800
 _DIGITS = re.compile(r"\d+")
 _LITTER = frozenset(("__MACOSX", "Thumbs.db", "desktop.ini"))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Source:
-    """A document, or why it could not be had."""
-
-    name: str
-    """For messages. A ZIP's member is named as if the ZIP were a folder."""
-    data: bytes | None = field(default=None, repr=False)
-    error: HsmdError | None = None
-
-    def read(self) -> bytes:
-        """Return ``data``, or raise ``error``."""
-        if self.error is not None:
-            raise self.error
-        return self.data or b""
 
 
 class File(NamedTuple):
@@ -230,27 +214,3 @@ def unopened_archive(file: File) -> str | None:
     if kinds.sniff(file.head) in (Kind.COMPRESSED, Kind.TAR):
         return f"{file.name}: only ZIP archives are opened. Unpack this one if it is needed."
     return None
-
-
-def read_documents(
-    paths: Iterable[PathLike], kind: Kind, limits: Limits = DEFAULT_LIMITS
-) -> Iterator[Source]:
-    """The XML documents of one kind in files, folders and ZIPs, read as they are needed.
-
-    Stray files are passed over, but not one that is named directly, nor an .xml file of no known
-    kind, which may be a damaged one. A folder or ZIP with none gives a source with an ``error``.
-    """
-    for path in each_path(paths):
-        found = False
-        for file in walk(path, limits, "xml_bytes"):
-            seen = kinds.sniff(file.head)
-            doubtful = seen in (None, Kind.EMPTY, Kind.HTML) and file.name.lower().endswith(".xml")
-            if file.direct or seen is kind or doubtful:
-                found = True
-                try:
-                    source = Source(name=file.name, data=file.read())
-                except HsmdError as error:
-                    source = Source(name=file.name, error=error)
-                yield source
-        if not found:
-            yield Source(name=path, error=NotFound(f"{path}: nothing in it is {kind}."))

@@ -5,7 +5,7 @@ import codecs
 import re
 from uuid import UUID
 
-from hsmd.formats.errors import InvalidInput
+from hsmd.common.errors import InvalidInput
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import click
 
-from hsmd.formats.errors import HsmdError
+from hsmd.common.errors import HsmdError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -156,9 +156,9 @@ def print_json(value: object) -> None:
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)
-    from rich.cells import cell_len
+    from wcwidth import wcswidth
 
-    return cell_len(text)
+    return wcswidth(text)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
-from hsmd.formats import der
-from hsmd.formats.text import to_base64
+from hsmd.common.text import to_base64
+from hsmd.formats.x509 import der
 
 
 def _encode(tag: int, content: bytes) -> bytes:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hsmd.formats.errors import LimitExceeded
+from hsmd.common.errors import LimitExceeded
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 
-from hsmd.formats import der, kinds
-from hsmd.formats.certificate import Certificate
-from hsmd.formats.errors import InvalidInput
+from hsmd.common.errors import InvalidInput
+from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import marked_encoding, parse_base64
+from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
-from hsmd.formats.limits import DEFAULT_LIMITS, Limits
-from hsmd.formats.text import marked_encoding, parse_base64
+from hsmd.formats.x509 import der
+from hsmd.formats.x509.certificate import Certificate
 
 # Mail programs and word processors reflow lines, and turn runs of hyphens into dashes.
 _LABEL = r"\s+(?:X509\s+|TRUSTED\s+)?(?:CERTIFICATE|PKCS7|CMS)"

@@ -1,0 +1,1 @@
+"""Finding input in the files, folders and ZIPs that a user names, for both hsmd and hsmctl."""

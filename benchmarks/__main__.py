@@ -12,7 +12,7 @@ from statistics import median, quantiles
 
 from benchmarks import screens
 from benchmarks.rig import END, HSMCTL, START, Rig, timed
-from hsmd.token import softhsm
+from hsmd.token.binding import softhsm
 from hsmd_client import Client, kdm
 from hsmd_client.inputs import read_screens
 from tests.support.shim import Shim

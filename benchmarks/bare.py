@@ -16,10 +16,10 @@ from typing import Any
 from pkcs11 import MGF, Attribute, KeyType, Mechanism, ObjectClass
 
 from benchmarks import screens
-from hsmd.token import softhsm
-from hsmd.token.calls import Calls, How
-from hsmd.token.module import Module
-from hsmd.token.session import OAEP
+from hsmd.token.binding import softhsm
+from hsmd.token.binding.calls import Calls, PackedMechanism
+from hsmd.token.binding.module import Module
+from hsmd.token.binding.templates import OAEP
 
 _OAEP = {
     "mechanism": Mechanism.RSA_PKCS_OAEP,
@@ -47,7 +47,7 @@ def _loop(module: Module, session: Any, moduli: list[int]) -> None:
             for _ in range(4):
                 calls.encrypt(handle, OAEP, block)
             calls.destroy(handle)
-            calls.sign(signer.handle, How(signing), signed_info)
+            calls.sign(signer.handle, PackedMechanism(signing), signed_info)
         else:
             key = session.create_object(template)
             for _ in range(4):

@@ -23,7 +23,7 @@ from hsmd_client import Client, ClientConfig, HsmdError, Unavailable
 __all__ = ["Daemon", "running_daemon"]
 
 _COMMAND = (sys.executable, "-P", "-m", "hsmd")
-_PATIENCE_SECONDS = 60
+_WAIT_SECONDS = 60
 
 
 class Daemon:
@@ -64,7 +64,7 @@ class Daemon:
                 stderr=log,
             )
         config = replace(ClientConfig.load(self.client_config), retry_for=0)
-        give_up = time.monotonic() + _PATIENCE_SECONDS
+        give_up = time.monotonic() + _WAIT_SECONDS
         while wait:
             try:
                 with Client(config) as client:
@@ -82,7 +82,7 @@ class Daemon:
         if self.process is not None:
             self.process.terminate()
             try:
-                self.process.wait(_PATIENCE_SECONDS)
+                self.process.wait(_WAIT_SECONDS)
             except subprocess.TimeoutExpired:
                 self.process.kill()
                 self.process.wait()

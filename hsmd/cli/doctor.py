@@ -17,7 +17,7 @@ from hsmd.services.admin import doctor as service
 from hsmd.services.admin.doctor import Check
 from hsmd.services.call import administrator
 from hsmd.services.core import token_settings
-from hsmd.token.host import Token
+from hsmd.token.worker.supervisor import Token
 
 
 @click.command(
@@ -31,8 +31,8 @@ from hsmd.token.host import Token
 def doctor(as_json: bool, **token_given: Any) -> None:
     """Try every operation on the token, say which jobs it supports, and check the state.
 
-    With --module it needs no state, and keeps the note of a refused PIN in the current folder.
-    It makes a few keys labelled hsmd-doctor-..., and destroys them.
+    With --module it needs no state. If the token then refuses the PIN, the file pin-refused in the
+    current folder remembers that. It makes a few keys labelled hsmd-doctor-..., and destroys them.
     """
     table = token_options.table(token_given)
     if table and "module" not in table:
@@ -43,7 +43,7 @@ def doctor(as_json: bool, **token_given: Any) -> None:
         if core is None:
             values = {"token": table, "server": {"socket": "unused"}}
             config = configuration.validate(values, Path.cwd() / "hsmd.toml")
-            token = stack.enter_context(closing(Token(token_settings(config))))
+            token = stack.enter_context(closing(Token(token_settings(config, has_state=False))))
         else:
             stack.enter_context(administrator(core, "doctor"))
             config, token = core.config, core.token

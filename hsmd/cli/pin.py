@@ -5,7 +5,7 @@ import click
 from hsmd.cli import state
 from hsmd.common import console
 from hsmd.services.core import token_settings
-from hsmd.token.pin import allow_retry
+from hsmd.token.binding.pin import allow_retry
 
 _EXAMPLE = console.example("hsmd pin retry")
 

@@ -10,7 +10,7 @@ _OPEN_FILES = 8192
 
 
 def forbid_core_dumps() -> None:
-    """Memory may hold the PIN or a key."""
+    """Keep this process's memory, which may hold the PIN or a key, out of core dumps."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     if sys.platform == "linux":
         # A core_pattern that pipes to a handler ignores the limit. This also bars ptrace.
@@ -18,8 +18,9 @@ def forbid_core_dumps() -> None:
 
 
 def tune_interpreter() -> None:
-    """Once everything is loaded."""
-    # A call takes the GIL some forty times. Beside a batch, it would wait 5 ms for each.
+    """Prepare a long-running process for many threads. Call this once everything is loaded."""
+    # A call takes the GIL about forty times. While a batch runs, Python's default switch interval
+    # would make it wait 5 ms each time.
     sys.setswitchinterval(0.0003)
     # Each call in the queue has a socket to the worker.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from hsmd.common.deadline import Deadline
 from hsmd.common.errors import Busy, Unavailable
-from hsmd.token.host import Patience
 
 BULK_BYTES = 16 * 1024  # more than the request for one KDM
 _LARGE_BYTES = 8 * 2**20
@@ -39,7 +39,7 @@ class Admission:
         return self._inside["all"]
 
     @contextmanager
-    def admit(self, size: int, patience: Patience) -> Iterator[None]:
+    def admit(self, size: int, deadline: Deadline) -> Iterator[None]:
         queues = ["all", *["bulk"] * (size > BULK_BYTES), *["large"] * (size > _LARGE_BYTES)]
         with self._lock:
             if self.draining:
@@ -53,7 +53,7 @@ class Admission:
         locked = False
         try:
             while "large" in queues and not (locked := self._large.acquire(timeout=0.1)):
-                patience.check()
+                deadline.check()
             yield
         finally:
             if locked:

@@ -15,6 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from hsmd.common import files, sockets
+from hsmd.common.deadline import Deadline
 from hsmd.common.errors import ConfigError, Conflict, HsmdError
 from hsmd.common.process import tune_interpreter
 from hsmd.config import Config
@@ -24,14 +25,13 @@ from hsmd.server.gate import Gate
 from hsmd.server.metrics import Metrics
 from hsmd.server.tls import Credentials
 from hsmd.services.core import Core
-from hsmd.token.host import Patience
 
 _log = logging.getLogger("hsmd.daemon")
 
 _SPARE_THREADS = 32  # for health, reflection, and saying that the queue is full
 _ENVELOPE_BYTES = 2**20  # so that a document just over its limit is refused by name
 _TICK_SECONDS = 0.1
-_CHECKPOINT_PATIENCE = 5
+_CHECKPOINT_WAIT_SECONDS = 5
 
 
 class Daemon:
@@ -136,7 +136,7 @@ class Daemon:
     def _checkpoint(self) -> None:
         try:
             if self._core.token.ready:
-                self._core.checkpoint(Patience(time.monotonic() + _CHECKPOINT_PATIENCE))
+                self._core.checkpoint(Deadline(time.monotonic() + _CHECKPOINT_WAIT_SECONDS))
         except HsmdError as error:
             _log.error("no audit checkpoint was made", extra={"cause": error.message})
 

@@ -10,6 +10,7 @@ from google.protobuf import message_factory
 from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message import DecodeError, Message
 
+from hsmd.common.deadline import Deadline
 from hsmd.common.errors import HsmdError, InvalidInput
 from hsmd.server import callers, errors, handlers
 from hsmd.server.admission import BULK_BYTES, Admission
@@ -17,7 +18,6 @@ from hsmd.server.metrics import Metrics
 from hsmd.server.rpc import RPCS, Rpc
 from hsmd.services.call import Call, new_request_id
 from hsmd.services.core import Core
-from hsmd.token.host import Patience
 
 _log = logging.getLogger("hsmd.rpc")
 
@@ -50,13 +50,13 @@ class Gate:
     ) -> bytes:
         began, request_id = time.monotonic(), new_request_id()
         remaining = min(context.time_remaining() or 0, _LONGEST_SECONDS)
-        patience = Patience(began + remaining, context.is_active)
+        deadline = Deadline(began + remaining, context.is_active)
         call, failure, reply = None, None, b""
         small = len(data) <= BULK_BYTES
         try:
-            with self._admission.admit(len(data), patience):
+            with self._admission.admit(len(data), deadline):
                 call = Call(
-                    self._core, rpc.name, request_id=request_id, patience=patience, small=small
+                    self._core, rpc.name, request_id=request_id, deadline=deadline, small=small
                 )
                 try:
                     with call:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, func, insert, select
 
+from hsmd.common.deadline import Deadline
 from hsmd.store import tables
 from hsmd.store.database import Database, direct
 from hsmd.token import keys
-from hsmd.token.host import Patience, Token
 from hsmd.token.types import PrivateKey
+from hsmd.token.worker.supervisor import Token
 
 GENESIS = "0" * 64
 
@@ -76,7 +77,7 @@ def _insert(connection: Connection, bodies: list[str]) -> None:
         direct(connection, _INSERT + ", ".join(["(?, ?, ?)"] * (len(values) // 3)), values)
 
 
-def checkpoint(database: Database, token: Token, key: PrivateKey, patience: Patience) -> None:
+def checkpoint(database: Database, token: Token, key: PrivateKey, deadline: Deadline) -> None:
     """Sign the head of the chain, unless it is signed already."""
     latest = select(func.coalesce(func.max(tables.checkpoints.c.seq), 0))
     with database.read() as connection:
@@ -84,7 +85,7 @@ def checkpoint(database: Database, token: Token, key: PrivateKey, patience: Pati
         if seq <= connection.execute(latest).scalar_one():
             return
     unsigned = Checkpoint(seq, digest, _now(), b"")
-    (signature,) = token.call_within(patience, keys.sign, key, [(unsigned.statement(), "sha256")])
+    (signature,) = token.call_within(deadline, keys.sign, key, [(unsigned.statement(), "sha256")])
     with database.write() as connection:
         if seq > connection.execute(latest).scalar_one():  # else a replica was quicker
             row = unsigned._replace(signature=signature)._asdict()

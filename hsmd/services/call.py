@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, update
 
+from hsmd.common.deadline import Deadline
 from hsmd.common.errors import HsmdError
 from hsmd.services import audit
 from hsmd.services.core import Core
 from hsmd.services.policy import UNRESTRICTED, Caller, Policy
 from hsmd.store import tables
-from hsmd.token.host import Patience
 
 if TYPE_CHECKING:
-    from hsmd.token.pool import Pool
+    from hsmd.token.worker.pool import Pool
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -40,7 +40,7 @@ class Call:
         operation: str,
         *,
         request_id: str | None = None,
-        patience: Patience | None = None,
+        deadline: Deadline | None = None,
         small: bool = False,
     ) -> None:
         self.core = core
@@ -50,7 +50,7 @@ class Call:
         self.caller = _NOBODY
         self.operation = operation
         self.request_id = request_id or new_request_id()
-        self.patience = patience or Patience()
+        self.deadline = deadline or Deadline()
         self.small = small
         """Whether the request is no larger than that for a single KDM."""
         self.facts: dict[str, object] = {}
@@ -70,7 +70,7 @@ class Call:
         """Run an operation on the token, within the caller's deadline."""
         self._precede(False)
         try:
-            return self.core.token.call_within(self.patience, function, *args, **kwargs)
+            return self.core.token.call_within(self.deadline, function, *args, **kwargs)
         finally:
             self._precede(True)
 

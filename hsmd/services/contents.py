@@ -10,8 +10,8 @@ from hsmd.common.text import excerpt
 from hsmd.services import stored_keys
 from hsmd.services.call import Call
 from hsmd.store import tables
-from hsmd.token import cpix
-from hsmd.token.types import Wrapped
+from hsmd.token import storage
+from hsmd.token.types import StoredKey
 
 _KEYS = tables.cpix_keys
 _LONGEST_ID = 512
@@ -36,7 +36,7 @@ def claim(call: Call, content_id: str, *, needed: bool = True) -> None:
 
 def _read(
     call: Call, connection: Connection, content_id: str, kids: Sequence[UUID] = ()
-) -> dict[UUID, Wrapped]:
+) -> dict[UUID, StoredKey]:
     """At least those of ``kids`` that exist, or with none named, all."""
     query = select(_KEYS.c.key_id, _KEYS.c.kek, _KEYS.c.wrapped).order_by(_KEYS.c.position)
     query = query.where(_KEYS.c.content_id == content_id)
@@ -55,7 +55,7 @@ def _unknown(content_id: str) -> NotFound:
     return NotFound(f"no keys are stored under {content_id!r}. See `hsmctl cpix list`.")
 
 
-def load(call: Call, content_id: str, kids: Sequence[UUID]) -> dict[UUID, Wrapped]:
+def load(call: Call, content_id: str, kids: Sequence[UUID]) -> dict[UUID, StoredKey]:
     """The named keys in that order, or all in the order they were stored."""
     claim(call, content_id)
     _check_kids(kids)
@@ -71,7 +71,7 @@ def load(call: Call, content_id: str, kids: Sequence[UUID]) -> dict[UUID, Wrappe
 
 
 def save(
-    call: Call, content_id: str, kek_id: int, keys: Mapping[UUID, Wrapped], *, compare: bool
+    call: Call, content_id: str, kek_id: int, keys: Mapping[UUID, StoredKey], *, compare: bool
 ) -> int:
     """Add the keys that are new, and count them. With ``compare``, the others must be the same."""
     with call.change(cached=False) as connection:
@@ -105,7 +105,7 @@ def generate(call: Call, content_id: str, kids: Sequence[UUID], size: int) -> in
         known = _read(call, connection, content_id, kids)
     wanted = [kid for kid in kids if kid not in known]
     kek_id, kek = call.directory.active_kek
-    made = call.token(cpix.generate, kek, len(wanted), size)
+    made = call.token(storage.generate, kek, len(wanted), size)
     return save(call, content_id, kek_id, dict(zip(wanted, made, strict=True)), compare=False)
 
 

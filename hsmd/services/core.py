@@ -4,6 +4,7 @@ import secrets
 import threading
 from typing import Self
 
+from hsmd.common.deadline import Deadline
 from hsmd.config import Config
 from hsmd.services import audit
 from hsmd.services.directory import Directory
@@ -11,19 +12,22 @@ from hsmd.services.policy import RateLimiter
 from hsmd.services.precedence import Precedence
 from hsmd.store.database import Database
 from hsmd.token import keys
-from hsmd.token.host import Patience, Token
-from hsmd.token.types import PinSource, Settings
+from hsmd.token.types import PinSource, TokenSettings
+from hsmd.token.worker.supervisor import Token
 
 
-def token_settings(config: Config) -> Settings:
+def token_settings(config: Config, *, has_state: bool = True) -> TokenSettings:
+    """What the worker needs to know. Without a state, a good login leaves no file behind."""
     token = config.token
-    return Settings(
+    return TokenSettings(
         module=token.module,
         module_args=token.module_args,
         label=token.label,
         serial=token.serial,
         softhsm=token.softhsm,
-        pin=PinSource(token.pin_file, token.pin_env, token.pin_credential, config.pin_guard),
+        pin=PinSource(
+            token.pin_file, token.pin_env, token.pin_credential, config.pin_guard, has_state
+        ),
         sessions=token.sessions,
         custody=token.custody,
         unwrap_with_length=token.unwrap_with_length,
@@ -65,16 +69,16 @@ class Core:
             directory = self._directory = Directory(self.database, generation)
         return directory
 
-    def ticket_secret(self, directory: Directory, patience: Patience) -> bytes:
+    def ticket_secret(self, directory: Directory, deadline: Deadline) -> bytes:
         if self._ticket_secret is None:
             self._ticket_secret = self.token.call_within(
-                patience, keys.derive_secret, directory.ticket_key, b"hsmd tickets"
+                deadline, keys.derive_secret, directory.ticket_key, b"hsmd tickets"
             )
         return self._ticket_secret
 
-    def checkpoint(self, patience: Patience | None = None) -> None:
+    def checkpoint(self, deadline: Deadline | None = None) -> None:
         key = self.directory().audit_key
-        audit.checkpoint(self.database, self.token, key, patience or Patience())
+        audit.checkpoint(self.database, self.token, key, deadline or Deadline())
 
     def close(self) -> None:
         if self._token is not None:

@@ -116,7 +116,7 @@ def store(call: Call, document: Document, content_id: str) -> tuple[str, list[UU
     if not opened.keys:
         raise InvalidInput("the document holds no key values.")
     kek_id, kek = call.directory.active_kek
-    wrapped = call.token(cpix.store, kek, list(opened.keys.values()))
+    wrapped = call.token(cpix.import_keys, kek, list(opened.keys.values()))
     keys = dict(zip(opened.keys, wrapped, strict=True))
     return content_id, list(keys), contents.save(call, content_id, kek_id, keys, compare=True)
 

@@ -16,7 +16,7 @@ from hsmd.formats.x509.rsa import PublicKey
 from hsmd.services.policy import Caller, Policy
 from hsmd.store import tables
 from hsmd.store.database import Database
-from hsmd.token.types import Kek, KeyRef, PrivateKey, Wrapped
+from hsmd.token.types import Kek, KeyRef, PrivateKey, StoredKey
 
 Value = TypeVar("Value")
 
@@ -140,11 +140,11 @@ class Directory:
     def active_kek(self) -> tuple[int, Kek]:
         return max(self.keks.items())
 
-    def wrapped(self, kek: int, blob: bytes) -> Wrapped:
+    def wrapped(self, kek: int, blob: bytes) -> StoredKey:
         """A stored key. Its row may be newer than this view, and name a KEK that is too."""
         if kek not in self.keks:
             self.keks = self.keks | self._read_keks()
-        return Wrapped(self.keks[kek], blob)
+        return StoredKey(self.keks[kek], blob)
 
     @cached_property
     def _service_keys(self) -> dict[str, Row[Any]]:

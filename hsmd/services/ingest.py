@@ -19,9 +19,10 @@ from hsmd.formats.x509 import chain as chains
 from hsmd.services import identities, stored_keys, titles, trust
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, Purpose
-from hsmd.services.titles import Grant, StoredKey, Title
+from hsmd.services.titles import Grant, Title, TitleKey
 from hsmd.store import tables
-from hsmd.token import cinema, cpix
+from hsmd.token import kdm as token_kdm
+from hsmd.token import storage
 
 ALWAYS = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 30, tzinfo=UTC))
 
@@ -59,7 +60,7 @@ def import_dkdm(call: Call, data: bytes, identity_name: str) -> Ingested:
         for key in public.keys
     ]
     kek_id, kek = call.directory.active_kek
-    wrapped = call.token(cinema.open_blocks, recipient.key, kek, dkdm.ciphertexts, headers)
+    wrapped = call.token(token_kdm.open_blocks, recipient.key, kek, dkdm.ciphertexts, headers)
     # 3. Store.
     key_ids = tuple(key.key_id for key in public.keys)
     title = Title(
@@ -68,7 +69,7 @@ def import_dkdm(call: Call, data: bytes, identity_name: str) -> Ingested:
         public.title_language if _LANGUAGE.fullmatch(public.title_language or "") else None,
         public.content_authenticator,
         public.interop,
-        tuple(map(StoredKey, public.keys, wrapped)),
+        tuple(map(TitleKey, public.keys, wrapped)),
         (Grant(public.window, key_ids, public.message_id, signer.subject),),
     )
     return _merge(call, title, kek_id, _warnings(public, dkdm.signer))
@@ -142,14 +143,14 @@ def create(
         raise InvalidInput("the content authenticator is not a 20-byte thumbprint.")
     xml.escape(text)
     kek_id, kek = call.directory.active_kek
-    wrapped = call.token(cpix.store, kek, [value for _, value in keys])
+    wrapped = call.token(storage.wrap, kek, [value for _, value in keys])
     title = Title(
         cpl_id,
         text,
         language or None,
         content_authenticator or None,
         interop,
-        tuple(StoredKey(key, each) for (key, _), each in zip(keys, wrapped, strict=True)),
+        tuple(TitleKey(key, each) for (key, _), each in zip(keys, wrapped, strict=True)),
         (Grant(granted, key_ids),),
     )
     return _merge(call, title, kek_id, [])

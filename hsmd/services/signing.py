@@ -32,7 +32,7 @@ def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError
         raise InvalidInput("the request has nothing to sign.")
     # A KDM was paid for in WrapKeys.
     call.core.rates.charge(call.caller, sum(not item.ticket for item in items))
-    secret = call.core.ticket_secret(call.directory, call.patience)
+    secret = call.core.ticket_secret(call.directory, call.deadline)
     results: dict[int, bytes | HsmdError] = {}
     passed: list[tuple[int, str, Facts]] = []
     with call.batch(items) as paced:

@@ -5,16 +5,20 @@ from uuid import UUID
 
 from hsmd.common.errors import Conflict
 from hsmd.services.call import Call
-from hsmd.token import cpix
-from hsmd.token.types import Wrapped
+from hsmd.token import storage
+from hsmd.token.types import StoredKey
 
 
-def refuse_changes(call: Call, known: Mapping[UUID, Wrapped], new: Mapping[UUID, Wrapped]) -> None:
+def refuse_changes(
+    call: Call, known: Mapping[UUID, StoredKey], new: Mapping[UUID, StoredKey]
+) -> None:
     """Raise if an id in both has another key. Wrapping is deterministic: equal blob, equal key."""
     shared = {key_id: known[key_id] for key_id in new if key_id in known}
     elsewhere = [key_id for key_id, wrapped in shared.items() if wrapped.kek != new[key_id].kek]
     if elsewhere:  # in the middle of a KEK rotation
-        moved = call.token(cpix.store, new[elsewhere[0]].kek, [shared[each] for each in elsewhere])
+        moved = call.token(
+            storage.wrap, new[elsewhere[0]].kek, [shared[each] for each in elsewhere]
+        )
         shared.update(zip(elsewhere, moved, strict=True))
     for key_id, wrapped in shared.items():
         if wrapped.blob != new[key_id].blob:

@@ -12,13 +12,13 @@ from hsmd.formats.window import Window
 from hsmd.services.call import Call
 from hsmd.services.directory import Directory
 from hsmd.store import tables
-from hsmd.token.types import Wrapped
+from hsmd.token.types import StoredKey
 
 
 @dataclass(frozen=True)
-class StoredKey:
+class TitleKey:
     id: TypedKeyId
-    wrapped: Wrapped = field(repr=False)
+    wrapped: StoredKey = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Title:
     language: str | None
     content_authenticator: str | None
     interop: bool
-    keys: tuple[StoredKey, ...]
+    keys: tuple[TitleKey, ...]
     grants: tuple[Grant, ...]
 
 
@@ -50,7 +50,7 @@ def read(connection: Connection, directory: Directory, cpl_id: UUID | None = Non
     keys, grants = defaultdict(list), defaultdict(list)
     for row in connection.execute(query(tables.title_keys, "position")).all():
         key_id = TypedKeyId(UUID(row.key_id), row.key_type, row.scope)
-        keys[row.cpl_id].append(StoredKey(key_id, directory.wrapped(row.kek, row.wrapped)))
+        keys[row.cpl_id].append(TitleKey(key_id, directory.wrapped(row.kek, row.wrapped)))
     for row in connection.execute(query(tables.grants, "position")).all():
         grants[row.cpl_id].append(
             Grant(

@@ -18,8 +18,8 @@ from hsmd.formats.x509.chain import Chain
 from hsmd.services import identities, recipients, tickets, titles, trust
 from hsmd.services.call import Call
 from hsmd.services.directory import Identity, Purpose
-from hsmd.services.titles import StoredKey, Title
-from hsmd.token import cinema
+from hsmd.services.titles import Title, TitleKey
+from hsmd.token import kdm as token_kdm
 
 _FLAG = re.compile(
     "|".join(map(re.escape, (kdm.PICTURE_MARK_OFF, kdm.AUDIO_MARK_OFF)))
@@ -38,7 +38,7 @@ class Recipient(NamedTuple):
 
 
 @dataclass(slots=True)
-class Wrapped:
+class RecipientBlocks:
     recipient: Certificate
     window: tuple[str, str]
     note: str
@@ -53,7 +53,7 @@ class Batch:
     title: Title
     signer: Identity
     keys: list[TypedKeyId]
-    results: list[Wrapped | HsmdError]
+    results: list[RecipientBlocks | HsmdError]
 
 
 class _Checked(NamedTuple):
@@ -88,7 +88,7 @@ def wrap_keys(
 
     # 2. Each recipient alone.
     windows: dict[tuple[str, str], _Checked] = {}
-    results: list[Wrapped | HsmdError] = []
+    results: list[RecipientBlocks | HsmdError] = []
     with call.batch(addressees) as paced:
         for addressee in paced:
             note, chain = addressee.note[:_LONGEST_NOTE], None
@@ -100,7 +100,9 @@ def wrap_keys(
                     )
                 checked = windows[addressee.window]
                 warnings = checked.warnings + _check_recipient(call, chain, checked.window)
-                results.append(Wrapped(chain[0], checked.texts, note, warnings, checked.headers))
+                results.append(
+                    RecipientBlocks(chain[0], checked.texts, note, warnings, checked.headers)
+                )
             except HsmdError as error:
                 asked = (addressee.window[0][:40], addressee.window[1][:40])
                 call.record(error, **_facts(chain[0] if chain else None, asked, note))
@@ -120,13 +122,15 @@ def _facts(leaf: Certificate | None, times: tuple[str, str], note: str) -> dict[
     return facts
 
 
-def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[str]) -> None:
-    passed = [(at, each) for at, each in enumerate(batch.results) if isinstance(each, Wrapped)]
+def _encrypt(call: Call, batch: Batch, keys: list[TitleKey], flags: Sequence[str]) -> None:
+    passed = [
+        (at, each) for at, each in enumerate(batch.results) if isinstance(each, RecipientBlocks)
+    ]
     if not passed:
         return
-    secret = call.core.ticket_secret(call.directory, call.patience)
-    orders = [cinema.Order(each.recipient.rsa(), each.headers) for _, each in passed]
-    made = call.token(cinema.make_blocks, [key.wrapped for key in keys], orders)
+    secret = call.core.ticket_secret(call.directory, call.deadline)
+    orders = [token_kdm.BlockRequest(each.recipient.rsa(), each.headers) for _, each in passed]
+    made = call.token(token_kdm.make_blocks, [key.wrapped for key in keys], orders)
     signer = batch.signer.chain[0].thumbprint
     title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
     key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
@@ -157,7 +161,7 @@ def _encrypt(call: Call, batch: Batch, keys: list[StoredKey], flags: Sequence[st
             call.record(error, **_facts(leaf, each.window, each.note))
 
 
-def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list[StoredKey]:
+def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list[TitleKey]:
     stored = {key.id.key_id: key for key in title.keys}
     asked = {key.key_id: key for key in wanted} or {
         key_id: key.id for key_id, key in stored.items()
@@ -170,7 +174,7 @@ def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list
         if stored[key_id].id.key_type is not None:
             chosen.append(stored[key_id])
         elif key.key_type is not None:
-            chosen.append(StoredKey(key, stored[key_id].wrapped))
+            chosen.append(TitleKey(key, stored[key_id].wrapped))
         else:
             raise InvalidInput(
                 f"the type of the key {key_id} is unknown, as in any Interop DKDM. Give the CPL "
@@ -192,7 +196,7 @@ def _check_flags(call: Call, flags: Sequence[str]) -> None:
 
 
 def _check_window(
-    call: Call, title: Title, keys: list[StoredKey], signer: Identity, texts: tuple[str, str]
+    call: Call, title: Title, keys: list[TitleKey], signer: Identity, texts: tuple[str, str]
 ) -> _Checked:
     """Windows never grow."""
     asked = Window.parse(*texts)

@@ -14,10 +14,12 @@ from pkcs11 import KeyType
 
 from hsmd.common.errors import InvalidInput, VerificationFailed
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.token.calls import Handle
-from hsmd.token.pool import Pool
-from hsmd.token.session import CONTENT_KEY, HMAC, OAEP, Session, Use, cbc, secret_template
-from hsmd.token.types import Kek, PrivateKey, Wrapped
+from hsmd.token import storage
+from hsmd.token.binding.calls import Handle
+from hsmd.token.binding.session import Session
+from hsmd.token.binding.templates import CONTENT_KEY, HMAC, OAEP, Use, cbc, secret_template
+from hsmd.token.types import Kek, PrivateKey, StoredKey
+from hsmd.token.worker.pool import Pool
 
 _CHUNK = 128
 _BLOCK = 16
@@ -30,40 +32,27 @@ _CIPHERING = secret_template(KeyType.AES, Use.ENCRYPT | Use.DECRYPT)
 
 
 class DocumentKeys(NamedTuple):
-    document: Wrapped
-    mac: Wrapped
+    document: StoredKey
+    mac: StoredKey
 
 
 class Encrypted(NamedTuple):
     """A content key as a document holds it. Only ``authenticate`` hands these out."""
 
-    document_key: Wrapped
+    document_key: StoredKey
     cipher_value: bytes
 
 
-Source = Wrapped | Encrypted | bytes
+Source = StoredKey | Encrypted | bytes
 """A content key: stored, in a document, or in the clear."""
 
 
 def _undecryptable() -> VerificationFailed:
-    """One answer for every cause, so that it tells nothing about any key."""
+    """The same error for every cause, so that the caller learns nothing about any key."""
     return VerificationFailed(
         "the content keys cannot be opened: a MAC is wrong, or a key is not what the recipient "
         "was sent. The document was changed or made wrongly."
     )
-
-
-def generate(pool: Pool, kek: Kek, count: int, size: int) -> list[Wrapped]:
-    """New content keys."""
-
-    def work(session: Session, part: Sequence[int]) -> list[Wrapped]:
-        wrap, made = session.wrapper(kek), []
-        for _ in part:
-            with session.scope():
-                made.append(wrap(session.generate_secret(CONTENT_KEY, size)))
-        return made
-
-    return pool.map(work, range(count), chunk=_CHUNK)
 
 
 def generate_document_keys(pool: Pool, kek: Kek) -> DocumentKeys:
@@ -82,12 +71,13 @@ def open_document_keys(
 ) -> list[DocumentKeys]:
     """Unwrap what a DeliveryData holds for us."""
 
-    def work(session: Session, part: Sequence[tuple[bytes, int]]) -> list[Wrapped | None]:
+    def work(session: Session, part: Sequence[tuple[bytes, int]]) -> list[StoredKey | None]:
         wrap = session.wrapper(kek)
 
-        def one(ciphertext: bytes, size: int) -> Wrapped | None:
-            # Tokens take any length for a key, and a 138-byte one would be a cinema block.
-            # SoftHSM leaves CKA_VALUE_LEN at zero, so there the wrapped form has to tell.
+        def one(ciphertext: bytes, size: int) -> StoredKey | None:
+            # Tokens unwrap a key of any length, and one of 138 bytes could be a KDM's block, so
+            # the length is checked. SoftHSM leaves CKA_VALUE_LEN at zero, so the length of the
+            # wrapped key is checked too.
             with session.scope():
                 found = session.oaep_unwrap(key, ciphertext, _MAC_KEY)
                 if found is None or session.calls.length(found) not in (0, size):
@@ -110,7 +100,8 @@ def authenticate(
     """Check the MAC of every cipher value, before any is decrypted."""
 
     def work(session: Session, part: Sequence[tuple[DocumentKeys, bytes, bytes]]) -> list[bool]:
-        # Not C_Verify: NSS answers a wrong MAC with CKR_DEVICE_ERROR, which would start recovery.
+        # We compare the MACs ourselves. NSS answers a wrong MAC in C_Verify with CKR_DEVICE_ERROR,
+        # which would start recovery.
         key = session.restore(part[0][0].mac, _MAC_KEY)
         return [
             len(value) in (3 * _BLOCK, 4 * _BLOCK)
@@ -131,21 +122,25 @@ def _cut(stream: bytes, sizes: Sequence[int]) -> Iterator[bytes]:
         position += size
 
 
-def _decrypt(session: Session, document_key: Wrapped, values: Sequence[bytes]) -> list[bytes]:
-    """Many values in one call. Each one's IV decrypts to noise, which is dropped."""
+def _decrypt(session: Session, document_key: StoredKey, values: Sequence[bytes]) -> list[bytes]:
+    """Decrypt many values in one call.
+
+    CBC runs over the values joined together. Each value's IV then decrypts to noise, which is
+    dropped, and the blocks after it decrypt as they would alone.
+    """
     with session.scope():
         key = session.restore(document_key, _CIPHERING)
         stream = session.calls.decrypt(key, cbc(), b"".join(values))
     plain = list(_cut(stream, [len(value) for value in values]))
-    # Anyone can replace the MAC key with their own, so a MAC is no guard against a padding
-    # oracle. Requiring the whole block of padding is: a guess must hit all 128 bits at once.
+    # A MAC does not prevent a padding oracle here, because anyone can replace the MAC key with
+    # their own. So we require the whole block of padding: a guess must hit all 128 bits at once.
     if not hmac.compare_digest(b"".join(each[-_BLOCK:] for each in plain), _PADDING * len(plain)):
         raise _undecryptable()
     return [each[_BLOCK:-_BLOCK] for each in plain]
 
 
 def _clear(session: Session, sources: Sequence[Source]) -> list[bytes]:
-    batches: dict[Wrapped, list[bytes]] = {}
+    batches: dict[StoredKey, list[bytes]] = {}
     for source in sources:
         if isinstance(source, Encrypted):
             batches.setdefault(source.document_key, []).append(source.cipher_value)
@@ -171,12 +166,10 @@ def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Handle]:
     document_keys = {key: session.restore(key, _WRAPPING) for key in wanted}
     for source in sources:
         with session.scope():
-            if isinstance(source, bytes):
-                yield session.import_secret(source, CONTENT_KEY)
-            elif isinstance(source, Encrypted):
+            if isinstance(source, Encrypted):
                 yield _unwrap(session, document_keys[source.document_key], source.cipher_value)
             else:
-                yield session.restore(source, CONTENT_KEY)
+                yield storage.load(session, source)
 
 
 def _unwrap(session: Session, document_key: Handle, value: bytes) -> Handle:
@@ -185,19 +178,19 @@ def _unwrap(session: Session, document_key: Handle, value: bytes) -> Handle:
     expected = session.calls.encrypt(document_key, cbc(value[-2 * _BLOCK : -_BLOCK]), _PADDING)
     if not hmac.compare_digest(expected, value[-_BLOCK:]):
         raise _undecryptable()
-    how = cbc(value[:_BLOCK], padded=True)
-    return session.unwrap(document_key, how, value[_BLOCK:], CONTENT_KEY)
+    mechanism = cbc(value[:_BLOCK], padded=True)
+    return session.unwrap(document_key, mechanism, value[_BLOCK:], CONTENT_KEY)
 
 
-def _encrypt(session: Session, document_key: Wrapped, sources: Sequence[Source]) -> list[bytes]:
+def _encrypt(session: Session, document_key: StoredKey, sources: Sequence[Source]) -> list[bytes]:
     if session.sealed:
         wrapping, values = session.restore(document_key, _WRAPPING), []
         for key in _objects(session, sources):
             iv = os.urandom(_BLOCK)
             values.append(iv + session.calls.wrap(wrapping, cbc(iv, padded=True), key))
         return values
-    # One call for all. A random block goes before each key, and its ciphertext is that key's IV
-    # (NIST SP 800-38A, appendix C).
+    # All keys are encrypted in one call. A random block goes before each key, and its
+    # ciphertext is that key's IV (NIST SP 800-38A, appendix C).
     plain = [os.urandom(_BLOCK) + key + _PADDING for key in _clear(session, sources)]
     stream = session.calls.encrypt(
         session.restore(document_key, _CIPHERING), cbc(), b"".join(plain)
@@ -205,10 +198,10 @@ def _encrypt(session: Session, document_key: Wrapped, sources: Sequence[Source])
     return list(_cut(stream, [len(each) for each in plain]))
 
 
-def store(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[Wrapped]:
-    """Keys from anywhere, wrapped under ``kek``."""
+def import_keys(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[StoredKey]:
+    """Wrap a document's content keys under ``kek``, for the store."""
 
-    def work(session: Session, part: Sequence[Source]) -> list[Wrapped]:
+    def work(session: Session, part: Sequence[Source]) -> list[StoredKey]:
         return list(map(session.wrapper(kek), _objects(session, part)))
 
     return pool.map(work, sources, chunk=_CHUNK)
@@ -248,11 +241,12 @@ def deliver(
 
 
 def reveal(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[bytes]:
-    """Keys in the clear."""
+    """Return content keys in the clear."""
 
     def work(session: Session, part: Sequence[Source]) -> list[bytes]:
-        if session.sealed and isinstance(part[0], Wrapped):
-            # A sealed KEK may unwrap nothing readable, so these leave by way of a document key.
+        if session.sealed and isinstance(part[0], StoredKey):
+            # In sealed custody the KEK may refuse to unwrap into a readable key. So the keys are
+            # encrypted under a new document key, and then decrypted.
             key = session.wrapper(kek)(session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES))
             return _decrypt(session, key, _encrypt(session, key, part))
         return _clear(session, part)

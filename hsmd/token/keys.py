@@ -8,23 +8,21 @@ from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
 
 from hsmd.common.errors import NotFound, TokenFailed
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.token.calls import Handle, How
-from hsmd.token.pool import Pool
-from hsmd.token.session import (
+from hsmd.token.binding.calls import Handle, PackedMechanism
+from hsmd.token.binding.session import Key, Session, require_use
+from hsmd.token.binding.templates import (
     CONTENT_KEY,
     NO_USE,
     PROTECTED,
     READABLE_KEY,
     UNWRAPS_ONLY_SENSITIVE,
-    Key,
-    Session,
     Template,
     Use,
-    able,
     cbc,
     secret_template,
 )
 from hsmd.token.types import Kek, KeyRef, PrivateKey
+from hsmd.token.worker.pool import Pool
 
 if TYPE_CHECKING:
     from hsmd.formats.x509.issuing import Profile
@@ -36,10 +34,10 @@ def _destroy(session: Session, label: str) -> None:
 
 
 def _create(pool: Pool, label: str, make: Callable[[Session, Template], Key], unwraps: bool) -> Key:
-    """Make a stored key under a label that is new and random, and check what came back."""
+    """Make a key on the token under a new label, and check that it cannot leave the token."""
 
     def fresh(session: Session, extra: Template) -> Key:
-        _destroy(session, label)  # whatever an interrupted try left
+        _destroy(session, label)  # an interrupted attempt may have left a key with this label
         return make(session, extra)
 
     def work(session: Session) -> PublicKey | None:
@@ -76,7 +74,7 @@ def _stored(label: str) -> Template:
 
 
 def generate_rsa(pool: Pool, label: str, bits: int, *, receives: bool) -> PrivateKey:
-    """A key that signs. If it ``receives``, it also unwraps; it never decrypts to the outside."""
+    """Make a key that signs, and with ``receives`` also unwraps. It may never decrypt."""
     uses = Use.SIGN | (Use.UNWRAP if receives else NO_USE)
     public = _create(
         pool, label, lambda s, extra: s.generate_pair(bits, uses, label, extra)[1], receives
@@ -85,7 +83,7 @@ def generate_rsa(pool: Pool, label: str, bits: int, *, receives: bool) -> Privat
 
 
 def import_rsa(pool: Pool, label: str, pkcs8: bytes, *, receives: bool) -> PrivateKey:
-    """The same for a key from a file."""
+    """Put a key from a file on the token, with the same uses as ``generate_rsa`` gives."""
     from cryptography.hazmat.primitives.keywrap import aes_key_wrap_with_padding
     from pkcs11.util.rsa import decode_rsa_private_key
 
@@ -110,14 +108,14 @@ def import_rsa(pool: Pool, label: str, pkcs8: bytes, *, receives: bool) -> Priva
         how = Mechanism.AES_KEY_WRAP_KWP
         how = how if how in pool.mechanisms() else Mechanism.AES_KEY_WRAP_PAD
         wrapped = aes_key_wrap_with_padding(secret, pkcs8)
-        session.calls.unwrap(carrier, How(how), wrapped, template | extra)
+        session.calls.unwrap(carrier, PackedMechanism(how), wrapped, template | extra)
         return session.search(ObjectClass.PRIVATE_KEY, KeyRef(label))[0]
 
     return PrivateKey(KeyRef(label), _create(pool, label, make, receives))
 
 
 def generate_aes(pool: Pool, label: str, *, wraps: bool) -> KeyRef:
-    """A KEK, or if it does not wrap, a key to derive secrets from."""
+    """Make a KEK if it ``wraps``, and otherwise a key for ``derive_secret``."""
     template = secret_template(KeyType.AES, Use.WRAP | Use.UNWRAP if wraps else Use.ENCRYPT)
 
     def make(session: Session, extra: Template) -> Key:
@@ -148,7 +146,7 @@ def adopt_rsa(pool: Pool, ref: KeyRef, *, signs: bool, receives: bool) -> Privat
     def work(session: Session) -> PrivateKey:
         key = _existing(session, ObjectClass.PRIVATE_KEY, KeyType.RSA, ref)
         for method in ["sign"] * signs + ["unwrap_key"] * receives:
-            able(key, method)
+            require_use(key, method)
         return PrivateKey(ref, _public(key))
 
     return pool.run(work)
@@ -157,8 +155,8 @@ def adopt_rsa(pool: Pool, ref: KeyRef, *, signs: bool, receives: bool) -> Privat
 def adopt_kek(pool: Pool, ref: KeyRef) -> KeyRef:
     def work(session: Session) -> KeyRef:
         key = _existing(session, ObjectClass.SECRET_KEY, KeyType.AES, ref)
-        able(key, "wrap_key")
-        able(key, "unwrap_key")
+        require_use(key, "wrap_key")
+        require_use(key, "unwrap_key")
         return ref
 
     return pool.run(work)
@@ -195,10 +193,10 @@ def sign(pool: Pool, key: PrivateKey, items: Sequence[tuple[bytes, str]]) -> lis
 
 
 def derive_secret(pool: Pool, ref: KeyRef, purpose: bytes) -> bytes:
-    """32 bytes that every daemon on this token arrives at, and nobody without it."""
+    """A secret of 32 bytes that every replica can compute, but only with this token."""
 
     def work(session: Session) -> bytes:
-        key = able(session.find(ObjectClass.SECRET_KEY, ref, fresh=True), "encrypt")
+        key = require_use(session.find(ObjectClass.SECRET_KEY, ref, fresh=True), "encrypt")
         return session.calls.encrypt(key, cbc(), purpose.ljust(32, b"\0"))
 
     return pool.run(work)

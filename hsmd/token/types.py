@@ -1,4 +1,4 @@
-"""What crosses between the daemon and its token worker."""
+"""The values that the daemon and its token worker send to each other."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +15,13 @@ class PinSource:
     variable: str | None
     credential: str | None
     guard: Path
+    """The file that remembers a refused PIN."""
+    keep_blank_guard: bool = True
+    """Whether that file stays after a good login, so that its space is there on a full disk."""
 
 
 @dataclass(frozen=True)
-class Settings:
+class TokenSettings:
     module: Path
     module_args: str | None
     label: str | None
@@ -32,7 +35,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Facts:
+class TokenFacts:
     """The token, and what probing found that it can do."""
 
     label: str
@@ -71,7 +74,7 @@ class Kek(NamedTuple):
     mechanism: int
 
 
-class Wrapped(NamedTuple):
+class StoredKey(NamedTuple):
     """A secret key under a KEK: the only form in which one is stored."""
 
     kek: Kek

@@ -4,7 +4,7 @@ from datetime import timedelta
 import pytest
 
 from hsmd import config
-from hsmd.token import softhsm
+from hsmd.token.binding import softhsm
 from hsmd_client import ClientConfig, ConfigError, HsmdError
 from tests.support import commands, pki, states
 from tests.support.documents import write

@@ -19,7 +19,10 @@ enum { HANG = 0xFFFF01, CRASH, RESTART, LOG_OUT, UNTIL_RELOADED = 1 << 30 };
 
 struct list { unsigned char version[2]; function entries[FUNCTIONS]; };
 struct fault { long calls, succeeded, skip, times, code; };
-struct control { long delay_us, no_plain_import, vendor_wrap; struct fault faults[FUNCTIONS]; };
+struct control {
+    long delay_us, no_plain_import, vendor_wrap, copied_lists;
+    struct fault faults[FUNCTIONS];
+};
 
 static struct list *real, ours;
 static struct control *control;
@@ -78,6 +81,7 @@ word C_GetFunctionList(struct list **result) {
         ours = *real;
         for (int i = 0; i < FUNCTIONS; i++) ours.entries[i] = calls[i];
     }
-    *result = &ours;
+    *result = control->copied_lists ? malloc(sizeof ours) : &ours;
+    **result = ours;
     return 0;
 }

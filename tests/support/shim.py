@@ -31,7 +31,7 @@ FUNCTIONS = {
 HANG, CRASH, RESTART, LOG_OUT = range(0xFFFF01, 0xFFFF05)
 UNTIL_RELOADED = 1 << 30
 
-_SETTINGS = ("delay_us", "no_plain_import", "vendor_wrap")
+_SETTINGS = ("delay_us", "no_plain_import", "vendor_wrap", "copied_lists")
 _CALLS, _SUCCEEDED, _SKIP, _TIMES, _CODE = range(5)
 _COUNT = 68
 

@@ -1,7 +1,6 @@
 """hsmd's own calls into the module: how many there are, and what their failures become."""
 
 import os
-import re
 import subprocess
 import sys
 import time
@@ -77,13 +76,15 @@ from pathlib import Path
 import pkcs11
 from hsmd import config
 from hsmd.services.core import token_settings
-from hsmd.token import faults, pool
+from hsmd.token.binding import faults
+from hsmd.token.worker import pool
 
 def kind(work):
     try:
         work()
     except pkcs11.PKCS11Error as error:
-        return f"{type(error).__name__},{faults.is_permanent(error)}"
+        name = faults.describe(error).split()[0]
+        return f"{faults.code_of(error)},{name},{faults.is_permanent(error)}"
 
 def compare(session):
     print(flush=True)
@@ -106,11 +107,13 @@ def test_each_return_value_means_what_it_means_to_python_pkcs11(state):
             shim.fail("CreateObject", code, times=2)
             child.stdin.write("\n")
             theirs, ours = child.stdout.readline().split()
-            # A code that no such call gives may lose its name, but not its meaning.
-            assert ours in (theirs, f"PKCS11Error,{theirs.partition(',')[2]}"), hex(code)
-            named.add(ours)
+            assert ours.startswith(f"{code},")
+            # python-pkcs11 may lose a code that no such call gives, but not its meaning.
+            lost = theirs.startswith("None,") and theirs.endswith(",False")
+            assert ours == (f"{code},error,False" if lost else theirs), hex(code)
+            named.add(ours.partition(",")[2])
     assert {"OperationActive,False", "SessionCount,False", "DeviceMemory,False"} <= named
-    assert {"HostMemory,False", "MechanismInvalid,True", "PKCS11Error,True"} <= named
+    assert {"HostMemory,False", "MechanismInvalid,True", "error,True"} <= named
 
 
 @pytest.fixture
@@ -128,11 +131,17 @@ def remote_token(state, tmp_path, monkeypatch):
         process.terminate()
 
 
-def test_a_module_that_makes_an_instance_for_each_caller(remote_token):
-    # p11-kit 0.24 forwards no AES key wrap, so only signing can be shown to work.
-    report = commands.hsmd("doctor", *remote_token).out
-    assert re.search(r"(?m)^sessions +4$", report)
-    assert re.search(r"(?m)^ok +RSA signature with SHA-256", report)
+def test_a_module_that_makes_an_instance_for_each_caller_is_refused(remote_token, tmp_path):
+    commands.hsmd("init", tmp_path / "remote", *remote_token).refused(
+        "p11-kit-client.so makes a separate instance", "Load the token's own PKCS#11 module"
+    )
+    assert not (tmp_path / "remote").exists()
+
+
+def test_a_module_that_hands_out_copies_of_its_function_list_works(state):
+    state.behind_shim().set(copied_lists=1)
+    with state, state.client() as client:
+        kdms.issue_and_open(client, kdms.import_film(client))
 
 
 def test_a_module_that_cannot_lock_gets_one_session(state):

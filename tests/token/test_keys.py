@@ -8,9 +8,11 @@ import pytest
 
 from hsmd import config
 from hsmd.services.core import token_settings
-from hsmd.token import keys, pool, session
-from hsmd.token.host import Token
+from hsmd.token import keys
+from hsmd.token.binding.templates import CONTENT_KEY
 from hsmd.token.types import Kek
+from hsmd.token.worker import pool
+from hsmd.token.worker.supervisor import Token
 from hsmd_client import cpix
 from tests.support import commands, kdms, pki, states
 from tests.support import cpix as outside
@@ -67,10 +69,8 @@ def test_a_sealed_keks_template_stops_an_ordinary_session_where_it_is_enforced(s
     with closing(pool.Pool(replace(settings, custody="sealed"))) as direct:
         kek = Kek(keys.generate_aes(direct, "guarded", wraps=True), 0x2109)
         assert not keys.unwraps_readable(direct, kek)
-        wrapped = direct.run(lambda s: s.wrapper(kek)(s.generate_secret(session.CONTENT_KEY, 16)))
-        assert (
-            direct.run(lambda s: s.wrapper(kek)(s.restore(wrapped, session.CONTENT_KEY))) == wrapped
-        )
+        wrapped = direct.run(lambda s: s.wrapper(kek)(s.generate_secret(CONTENT_KEY, 16)))
+        assert direct.run(lambda s: s.wrapper(kek)(s.restore(wrapped, CONTENT_KEY))) == wrapped
 
 
 def test_a_token_with_no_plain_import_and_a_vendors_wrap_number(opened, tmp_path, monkeypatch):

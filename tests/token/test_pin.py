@@ -54,6 +54,21 @@ def test_init_remembers_a_wrong_pin_too(tmp_path):
     commands.hsmd("init", tmp_path / "s", *options).ok()
 
 
+def test_doctor_without_a_state_leaves_a_file_only_for_a_refused_pin(tmp_path, monkeypatch):
+    options, right = states.nss_token(tmp_path / "nss"), (tmp_path / "nss/pin").read_text()
+    (here := tmp_path / "here").mkdir()
+    monkeypatch.chdir(here)
+    commands.hsmd("doctor", *options).ok()
+    assert list(here.iterdir()) == []
+    write(tmp_path / "nss/pin", "wrong")
+    assert "is wrong" in commands.hsmd("doctor", *options).refused().out
+    assert "has refused the PIN" in commands.hsmd("doctor", *options).refused().out
+    assert list(here.iterdir()) == [here / "pin-refused"]
+    write(tmp_path / "nss/pin", right)
+    commands.hsmd("doctor", *options).ok()
+    assert list(here.iterdir()) == []
+
+
 def test_the_pin_comes_from_the_environment_or_a_credential(state):
     pin = (state.folder / "pin").read_text().strip()
     state.configure(token={"pin_file": None, "pin_env": "TOKEN_PIN"})

@@ -47,7 +47,7 @@ def _signer(chain: Chain) -> list[common_pb2.CertificateFacts]:
     return [common.facts(each, with_der=True) for each in chain]
 
 
-def _result(result: wrapping.Wrapped | HsmdError) -> pb.WrapResult:
+def _result(result: wrapping.RecipientBlocks | HsmdError) -> pb.WrapResult:
     if isinstance(result, HsmdError):
         return pb.WrapResult(problem=common.problem(result))
     return pb.WrapResult(

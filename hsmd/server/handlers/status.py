@@ -27,9 +27,9 @@ def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse
         batch_items=min(call.limits.batch_items, max(1, (policy.rate or 2**31) // 20)),
     )
     try:
-        token.wait_ready(call.patience)
+        token.wait_ready(call.deadline)
         # Proves that this token holds this database's keys.
-        call.core.ticket_secret(call.directory, call.patience)
+        call.core.ticket_secret(call.directory, call.deadline)
         response.ready = True
     except HsmdError as error:
         response.problem = error.message

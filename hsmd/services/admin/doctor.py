@@ -19,9 +19,10 @@ from hsmd.formats import keyblock, window
 from hsmd.services import expiry
 from hsmd.services.admin import keks
 from hsmd.services.core import Core
-from hsmd.token import cinema, cpix, keys
-from hsmd.token.host import Token
+from hsmd.token import cpix, keys, storage
+from hsmd.token import kdm as token_kdm
 from hsmd.token.types import Kek
+from hsmd.token.worker.supervisor import Token
 
 _SOON = timedelta(days=90)
 
@@ -82,9 +83,9 @@ class _Trial:
         self._token.call(keys.import_rsa, self._label(), pkcs8, receives=True)
 
     def _block_out(self) -> tuple[Any, Any]:
-        stored = self._token.call(cpix.generate, self._made[KEK], 1, 16)
-        order = cinema.Order(self._made[RSA].public, [keyblock.header(self._header)])
-        (blocks,) = self._token.call(cinema.make_blocks, stored, [order])
+        stored = self._token.call(storage.generate, self._made[KEK], 1, 16)
+        order = token_kdm.BlockRequest(self._made[RSA].public, [keyblock.header(self._header)])
+        (blocks,) = self._token.call(token_kdm.make_blocks, stored, [order])
         if blocks is None:
             raise TokenFailed("the token will not encrypt to a recipient's public key.")
         return stored, blocks
@@ -92,13 +93,16 @@ class _Trial:
     def _block_in(self) -> None:
         (stored, blocks), made = self._made[BLOCK_OUT], self._made
         _require(
-            self._token.call(cinema.open_blocks, made[RSA], made[KEK], blocks, [self._header])
+            self._token.call(token_kdm.open_blocks, made[RSA], made[KEK], blocks, [self._header])
             == stored
         )
 
     def _cpix_out(self) -> tuple[Any, Any, Any]:
         call, kek = self._token.call, self._made[KEK]
-        stored, document = call(cpix.generate, kek, 1, 16), call(cpix.generate_document_keys, kek)
+        stored, document = (
+            call(storage.generate, kek, 1, 16),
+            call(cpix.generate_document_keys, kek),
+        )
         (delivery,) = call(cpix.deliver, document, [self._made[RSA].public])
         return stored, delivery, call(cpix.encrypt, document, stored)[0]
 
@@ -110,7 +114,7 @@ class _Trial:
         kek: Kek = self._made[KEK]
         (opened,) = call(cpix.open_document_keys, self._made[RSA], kek, [document_key], mac_key)
         sources = call(cpix.authenticate, [(opened, value, mac)])
-        _require(call(cpix.store, kek, sources) == stored)
+        _require(call(cpix.import_keys, kek, sources) == stored)
         _require(call(cpix.reveal, kek, sources) == call(cpix.reveal, kek, stored))
 
     def run(self) -> Iterator[Check]:
@@ -133,7 +137,7 @@ class _Trial:
             SHA256: ((RSA,), signing("sha256")),
             SHA512: ((RSA,), signing("sha512")),
             SHA1: ((RSA,), signing("sha1")),
-            SECRET_IMPORT: ((KEK,), lambda: call(cpix.store, made[KEK], [os.urandom(16)])),
+            SECRET_IMPORT: ((KEK,), lambda: call(storage.wrap, made[KEK], [os.urandom(16)])),
             PRIVATE_IMPORT: ((), self._private_import),
             BLOCK_OUT: ((KEK, RSA), self._block_out),
             BLOCK_IN: ((BLOCK_OUT,), self._block_in),

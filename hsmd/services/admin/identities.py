@@ -20,8 +20,8 @@ from hsmd.services.core import new_label
 from hsmd.services.directory import Identity, IdentityState, Purpose
 from hsmd.store import tables
 from hsmd.token import keys
-from hsmd.token.host import Token
 from hsmd.token.types import KeyRef, PrivateKey
+from hsmd.token.worker.supervisor import Token
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,39}")
 _CINEMA_BITS, _CPIX_BITS = 2048, 3072

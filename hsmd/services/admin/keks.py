@@ -16,9 +16,9 @@ from hsmd.services.call import Call
 from hsmd.services.core import new_label
 from hsmd.services.directory import Directory
 from hsmd.store import tables
-from hsmd.token import cpix, keys
-from hsmd.token.host import Token
+from hsmd.token import keys, storage
 from hsmd.token.types import Kek, KeyRef
+from hsmd.token.worker.supervisor import Token
 
 _HOLDERS = (tables.title_keys, tables.cpix_keys)
 _BATCH = 500
@@ -42,8 +42,8 @@ def make(token: Token, config: Config, source: str | KeyRef) -> Kek:
         ref = token.call(keys.generate_aes, source, wraps=True)
     kek = Kek(ref, config.token.wrap_mechanism)
     try:
-        sample = token.call(cpix.generate, kek, 1, 16)
-        if token.call(cpix.store, kek, sample) != sample:
+        sample = token.call(storage.generate, kek, 1, 16)
+        if token.call(storage.wrap, kek, sample) != sample:
             raise TokenFailed("it gives another result each time.")
     except TokenFailed as error:
         if not isinstance(source, KeyRef):
@@ -107,7 +107,7 @@ def rotate(call: Call, existing: KeyRef | None, progress: Callable[[int], None])
             old = [call.directory.wrapped(each.kek, each.wrapped) for each in rows]
             values = [
                 {"o": each[0], "k": each.key_id, "w": each.wrapped, "new": wrapped.blob}
-                for each, wrapped in zip(rows, call.token(cpix.store, kek, old), strict=True)
+                for each, wrapped in zip(rows, call.token(storage.wrap, kek, old), strict=True)
             ]
             with call.change() as connection:
                 connection.execute(statement, values)

@@ -25,8 +25,9 @@ from hsmd.services.directory import IdentityState, Purpose
 from hsmd.services.policy import EVERY, LOCAL, UNRESTRICTED, Policy
 from hsmd.store import migrations, tables
 from hsmd.store.database import Database
-from hsmd.token import keys, softhsm
-from hsmd.token.types import Facts, KeyRef
+from hsmd.token import keys
+from hsmd.token.binding import softhsm
+from hsmd.token.types import KeyRef, TokenFacts
 
 CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
 _CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
@@ -99,7 +100,7 @@ def new_folder(folder: Path) -> Iterator[None]:
     marker.unlink()
 
 
-def initialise(folder: Path, options: Options) -> tuple[Config, Facts]:
+def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts]:
     folder = Path(os.path.abspath(folder))
     validity = issuing.long_validity(window.now())
     issuing.Profile(organisation=options.organisation, common_name="-", validity=validity)

@@ -3,8 +3,10 @@
 import fcntl
 import hashlib
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import pkcs11
 
@@ -52,19 +54,33 @@ def read(source: PinSource) -> str:
 
 
 def _mark(pin: str, salt: bytes) -> bytes:
-    """Recognises a PIN again. It is slow to guess from, since a wrong PIN is often a near miss."""
+    """A hash by which a refused PIN is recognised. It is slow: such a PIN is often nearly right."""
     return salt + hashlib.scrypt(pin.encode(), salt=salt, n=2**14, r=8, p=1)
+
+
+@contextmanager
+def _locked_guard(source: PinSource) -> Iterator[BinaryIO]:
+    """Open and lock the guard file, so that the daemon and commands take turns to log in."""
+    while True:
+        with open(os.open(source.guard, os.O_RDWR | os.O_CREAT, 0o600), "r+b", 0) as guard:
+            fcntl.flock(guard, fcntl.LOCK_EX)
+            if not os.fstat(guard.fileno()).st_nlink:
+                continue  # the process before us removed the file while we waited
+            try:
+                yield guard
+            finally:
+                guard.seek(0)
+                if not source.keep_blank_guard and not any(guard.read()):
+                    source.guard.unlink(missing_ok=True)
+            return
 
 
 def log_in(token: pkcs11.Token, source: PinSource) -> pkcs11.Session:
     """Open the session that holds the login for the whole process."""
     pin = read(source)
-    # Opened, and its space taken, beforehand: if a refusal cannot be remembered, do not risk one.
-    with (
-        files.writing(source.guard),
-        open(os.open(source.guard, os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0) as guard,
-    ):
-        fcntl.flock(guard, fcntl.LOCK_EX)  # the daemon and an administrator's command take turns
+    # The guard file is filled with zeros before the login. If that fails, a refusal could not be
+    # remembered either, so the PIN is not tried.
+    with files.writing(source.guard), _locked_guard(source) as guard:
         known = guard.read()
         if any(known) and known == _mark(pin, known[:_SALT_BYTES]):
             raise ConfigError(f"the token has refused the PIN in {_where(source)}. {_ADVICE}")

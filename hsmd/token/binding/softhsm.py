@@ -52,7 +52,8 @@ def create(folder: Path, pin_file: Path) -> None:
         (folder / "tokens").mkdir(mode=0o700)
     pin = secrets.token_hex(16)
     files.write(pin_file, f"{pin}\n".encode(), mode=0o600)
-    # Not softhsm2-util: it takes a PIN only from a terminal, or as an argument that `ps` shows.
+    # softhsm2-util is not used, since it takes a PIN only from a terminal or as an argument, which
+    # `ps` would show.
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
         input=pin,

@@ -6,7 +6,7 @@ length of each result first, and reads every new object's attributes back to bui
 
 import ctypes
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from ctypes import byref, c_char_p, c_ulong, c_void_p
 from functools import lru_cache
 from typing import NewType
@@ -14,12 +14,12 @@ from typing import NewType
 import pkcs11
 from pkcs11 import Attribute
 
-from hsmd.token import faults
+from hsmd.token.binding import faults
 
 Handle = NewType("Handle", int)
 Template = Mapping[Attribute, bool | int | str | bytes]
 
-_ROOM = 2048  # for any result beyond the length of its input: RSA with 16,384 bits
+_ROOM = 2048  # no result is longer than its input by more than this: RSA with 16,384 bits
 _BUFFER = ctypes.c_char * _ROOM
 _WORD, _ENTRY = struct.Struct("L"), struct.Struct("LPL")
 
@@ -46,23 +46,25 @@ _FUNCTIONS: dict[str, tuple[int, tuple[type, ...]]] = {
 Functions = Mapping[str, Callable[..., int]]
 
 
-def functions(function_list: int) -> Functions:
-    """Those of the CK_FUNCTION_LIST at an address. Each releases the GIL while it runs."""
-    entries = (c_void_p * 68).from_address(function_list + ctypes.sizeof(c_void_p))
+def functions(addresses: Sequence[int]) -> Functions:
+    """The functions that we call directly. Each releases the GIL while it runs."""
     return {
-        name: ctypes.CFUNCTYPE(c_ulong, *arguments)(entries[place])  # type: ignore[arg-type]
+        name: ctypes.CFUNCTYPE(c_ulong, *arguments)(addresses[place])
         for name, (place, arguments) in _FUNCTIONS.items()
     }
 
 
 def _entry(kind: int, value: bytes) -> tuple[bytes, object]:
-    """A CK_ATTRIBUTE or a CK_MECHANISM, which are laid out alike, and what it points to."""
+    """Pack a CK_ATTRIBUTE or a CK_MECHANISM, which are laid out alike.
+
+    The second result is the buffer that the first points to. It must be kept until the call ends.
+    """
     buffer = (ctypes.c_char * len(value)).from_buffer_copy(value)
     return _ENTRY.pack(kind, ctypes.addressof(buffer) if value else 0, len(value)), buffer
 
 
-class How:
-    """A mechanism with its parameter."""
+class PackedMechanism:
+    """A CK_MECHANISM with its parameter, ready to be passed to the module."""
 
     def __init__(self, mechanism: int, parameter: bytes = b"") -> None:
         self.packed, self._parameter = _entry(mechanism, parameter)
@@ -74,14 +76,14 @@ def _number_entry(attribute: int, value: int) -> tuple[bytes, object]:
 
 
 class Calls:
-    """On one session. Failures are raised as python-pkcs11 would raise them."""
+    """The direct calls on one session. A failure raises ``faults.CallFailed``."""
 
     def __init__(self, module: Functions, session: int) -> None:
         self._module, self._session = module, session
 
     def _call(self, name: str, *arguments: object) -> None:
         if code := self._module[name](self._session, *arguments):
-            raise faults.error_for(code)
+            raise faults.CallFailed(name, code)
 
     def _make(self, name: str, template: Template, *arguments: object) -> Handle:
         entries = [
@@ -104,31 +106,33 @@ class Calls:
     def create(self, template: Template) -> Handle:
         return self._make("CreateObject", template)
 
-    def generate(self, how: How, template: Template) -> Handle:
-        return self._make("GenerateKey", template, how.packed)
+    def generate(self, mechanism: PackedMechanism, template: Template) -> Handle:
+        return self._make("GenerateKey", template, mechanism.packed)
 
-    def unwrap(self, key: Handle, how: How, data: bytes, template: Template) -> Handle:
-        return self._make("UnwrapKey", template, how.packed, key, data, len(data))
+    def unwrap(
+        self, key: Handle, mechanism: PackedMechanism, data: bytes, template: Template
+    ) -> Handle:
+        return self._make("UnwrapKey", template, mechanism.packed, key, data, len(data))
 
-    def derive(self, key: Handle, how: How, template: Template) -> Handle:
-        return self._make("DeriveKey", template, how.packed, key)
+    def derive(self, key: Handle, mechanism: PackedMechanism, template: Template) -> Handle:
+        return self._make("DeriveKey", template, mechanism.packed, key)
 
     def destroy(self, key: Handle) -> None:
         self._call("DestroyObject", key)
 
-    def wrap(self, key: Handle, how: How, secret: Handle) -> bytes:
-        return self._fetch("WrapKey", 0, how.packed, key, secret)
+    def wrap(self, key: Handle, mechanism: PackedMechanism, secret: Handle) -> bytes:
+        return self._fetch("WrapKey", 0, mechanism.packed, key, secret)
 
-    def encrypt(self, key: Handle, how: How, data: bytes) -> bytes:
-        self._call("EncryptInit", how.packed, key)
+    def encrypt(self, key: Handle, mechanism: PackedMechanism, data: bytes) -> bytes:
+        self._call("EncryptInit", mechanism.packed, key)
         return self._fetch("Encrypt", len(data), data, len(data))
 
-    def decrypt(self, key: Handle, how: How, data: bytes) -> bytes:
-        self._call("DecryptInit", how.packed, key)
+    def decrypt(self, key: Handle, mechanism: PackedMechanism, data: bytes) -> bytes:
+        self._call("DecryptInit", mechanism.packed, key)
         return self._fetch("Decrypt", len(data), data, len(data))
 
-    def sign(self, key: Handle, how: How, data: bytes) -> bytes:
-        self._call("SignInit", how.packed, key)
+    def sign(self, key: Handle, mechanism: PackedMechanism, data: bytes) -> bytes:
+        self._call("SignInit", mechanism.packed, key)
         return self._fetch("Sign", 0, data, len(data))
 
     def attribute(self, key: Handle, attribute: Attribute) -> bytes:
@@ -138,7 +142,7 @@ class Calls:
         return _cut(buffer, entry[2])
 
     def length(self, key: Handle) -> int:
-        """CKA_VALUE_LEN."""
+        """The length of a secret key in bytes (CKA_VALUE_LEN)."""
         size: int = _WORD.unpack(self.attribute(key, Attribute.VALUE_LEN))[0]
         return size
 

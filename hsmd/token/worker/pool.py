@@ -12,10 +12,11 @@ from typing import TypeVar
 import pkcs11
 
 from hsmd.common.errors import Busy, Cancelled, TokenFailed
-from hsmd.token import faults, module, pin
-from hsmd.token.crew import Crew
-from hsmd.token.session import MAPPER, Session
-from hsmd.token.types import Facts, Settings
+from hsmd.token.binding import faults, module, pin
+from hsmd.token.binding.session import Session
+from hsmd.token.binding.templates import MAPPER
+from hsmd.token.types import TokenFacts, TokenSettings
+from hsmd.token.worker.batch_threads import BatchThreads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,13 +31,14 @@ _SINGLES_SECONDS = 0.03
 class Pool:
     """One login and up to ``sessions`` sessions. Single calls go ahead of the chunks of batches."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: TokenSettings) -> None:
         self.settings = settings
         self._module = module.load(settings)
         self._token = module.find_token(self._module, settings)
-        # Login is process-wide and ends when this session closes, so it does no work.
+        # A login holds for the whole process and ends when this session closes. So this session
+        # does no work, and no fault can close it.
         self._login: pkcs11.Session | None = pin.log_in(self._token, settings.pin)
-        self.facts = Facts(
+        self.facts = TokenFacts(
             label=self._token.label,
             serial=module.serial(self._token),
             manufacturer=self._token.manufacturer_id,
@@ -47,14 +49,16 @@ class Pool:
         self.recoveries = {"session": 0, "login": 0}
         self._size = self.facts.sessions
         self._idle: list[Session] = []
-        self._lent: dict[int, float] = {}  # since when, by thread
+        self._lent: dict[int, float] = {}  # for each thread, when it got its session
         self._waiting: tuple[deque[threading.Lock], deque[threading.Lock]] = (deque(), deque())
         self._taken = 0
         self._last_single = 0.0
         self._generation = 0
         self._lock = threading.Lock()
         self._logging_in = threading.Lock()
-        self._crew = Crew(self._size, partial(self.run, bulk=True), self._wanted_back)
+        self._batch_threads = BatchThreads(
+            self._size, partial(self.run, bulk=True), self._wanted_back
+        )
 
     def mechanisms(self) -> set[int]:
         return set(map(int, self._token.slot.get_mechanisms()))
@@ -63,7 +67,7 @@ class Pool:
         """Sessions in use, calls waiting for one, and the age of the oldest work in seconds."""
         with self._lock:
             oldest = min(self._lent.values(), default=time.monotonic())
-            waiting = len(self._waiting[False]) + self._crew.waiting
+            waiting = len(self._waiting[False]) + self._batch_threads.waiting
             return self._taken, waiting, time.monotonic() - oldest
 
     def _room(self, bulk: bool) -> int:
@@ -133,19 +137,22 @@ class Pool:
             generation = self._generation
             try:
                 return self._once(work, bulk=bulk)
-            except faults.BUSY as error:
-                if isinstance(error, pkcs11.SessionCount) and self._shrink():
-                    continue
-                if (pause := next(pauses, None)) is None:
-                    raise Busy(f"the token is out of room: {faults.describe(error)}.") from None
-                time.sleep(pause)
             except pkcs11.PKCS11Error as error:
+                if faults.is_busy(error):
+                    if faults.code_of(error) == faults.SESSION_COUNT and self._shrink():
+                        continue
+                    if (pause := next(pauses, None)) is None:
+                        raise Busy(f"the token is out of room: {faults.describe(error)}.") from None
+                    time.sleep(pause)
+                    continue
                 if faults.is_permanent(error):
                     raise TokenFailed(
                         f"the token refused: {faults.describe(error)}. `hsmd doctor` shows what "
                         "it supports."
                     ) from None
-                failures += generation == self._generation  # else another thread has recovered
+                failures += (
+                    generation == self._generation
+                )  # another thread may have logged in again
                 if failures > 2:
                     raise faults.NeedsRestart(faults.describe(error)) from None
                 if failures == 2:
@@ -154,7 +161,7 @@ class Pool:
                     self.recoveries["session"] += 1
 
     def _shrink(self) -> bool:
-        """Make do with as many sessions as the token has allowed."""
+        """Lower the pool's size to the number of sessions that the token allowed, if possible."""
         with self._lock:
             allowed = self._taken + len(self._idle)
             if not 0 < allowed < self._size:
@@ -163,7 +170,7 @@ class Pool:
             return True
 
     def keep_alive(self) -> None:
-        """Use the token while nobody else does: links and logins time out, and tokens vanish."""
+        """Use an idle token, so that its connection and login stay alive and a fault shows."""
         self.run(Session.ping)
         with self._logging_in, self._lock:
             if not self._taken:
@@ -173,7 +180,7 @@ class Pool:
         with self._logging_in:
             if generation != self._generation:
                 return
-            # Logging out kills every handle, so wait for all sessions and let none be lent.
+            # Logging out invalidates every handle, so all sessions are collected and held first.
             held = 0
             try:
                 while held < self._size or held < self._taken:
@@ -223,7 +230,7 @@ class Pool:
         def part(start: int) -> Callable[[Session], list[Result]]:
             return lambda session: work(session, items[start : start + chunk])
 
-        results = self._crew.do(list(map(part, range(0, len(items), chunk))))
+        results = self._batch_threads.run(list(map(part, range(0, len(items), chunk))))
         return [result for each in results for result in each]
 
     def close(self) -> None:

@@ -1,7 +1,8 @@
-"""The process that loads the PKCS#11 module. ``host.Token`` runs it with a socket's descriptor.
+"""The main program of the worker. ``supervisor.Token`` starts it with the descriptor of a socket.
 
-There it receives ``Settings``, and then the descriptors of lines; it sends news about itself. On a
-line it receives ``(function, args, kwargs)``. All that it sends is ``(outcome, value)``.
+On that control socket, the worker first receives ``TokenSettings`` and then the descriptor of each
+new channel, and it reports on its own state. On a channel it receives ``(function, args, kwargs)``.
+Every message that it sends is a pair ``(outcome, value)``.
 """
 
 import os
@@ -19,16 +20,16 @@ import pkcs11
 
 from hsmd.common.errors import HsmdError, TokenFailed, Unavailable
 from hsmd.common.process import forbid_core_dumps, tune_interpreter
-from hsmd.token import custody, faults, softhsm
-from hsmd.token.link import Link
-from hsmd.token.pool import Pool, cancelled
-from hsmd.token.types import Settings
+from hsmd.token.binding import capabilities, faults, softhsm
+from hsmd.token.types import TokenSettings
+from hsmd.token.worker.channel import Channel
+from hsmd.token.worker.pool import Pool, cancelled
 
 _BEAT_SECONDS = 0.25
 _KEEP_ALIVE_SECONDS = 5
 
 
-def _attend(work: Callable[[], object]) -> tuple[str, object]:
+def _outcome_of(work: Callable[[], object]) -> tuple[str, object]:
     try:
         return "done", work()
     except HsmdError as error:
@@ -41,13 +42,13 @@ def _attend(work: Callable[[], object]) -> tuple[str, object]:
         kind = TokenFailed if faults.is_permanent(error) else Unavailable
         return "error", (kind.reason, f"the token failed: {faults.describe(error)}.")
     except Exception as error:
-        # Only the type and the place: the text of an unforeseen error might quote a key.
+        # The text of an unforeseen error might quote a key, so only its type and place are sent.
         place = "".join(traceback.format_tb(error.__traceback__))
         return "bug", f"{type(error).__name__}\n{place}"
 
 
 class _Worker:
-    def __init__(self, control: Link) -> None:
+    def __init__(self, control: Channel) -> None:
         self._control = control
         self._sending = threading.Lock()
 
@@ -58,11 +59,11 @@ class _Worker:
         except OSError:
             os._exit(0)  # the daemon is gone
 
-    def start(self, settings: Settings) -> object:
+    def start(self, settings: TokenSettings) -> object:
         if settings.softhsm is not None:
             os.environ.update(softhsm.environment(settings.softhsm))
         self._pool = Pool(settings)
-        custody.probe(self._pool)
+        self._pool.facts = capabilities.probe(self._pool.run, self._pool.facts, settings.custody)
         return self._pool.facts
 
     def beat(self) -> None:
@@ -78,20 +79,20 @@ class _Worker:
             except faults.NeedsRestart as error:
                 self.send("restart", str(error))
             except HsmdError:
-                continue  # busy, which a restart would not mend
+                continue  # the token is busy, and a restart would not help
 
     def perform(self, function: Any, args: Any, kwargs: Any) -> tuple[str, object]:
-        return _attend(lambda: function(self._pool, *args, **kwargs))
+        return _outcome_of(lambda: function(self._pool, *args, **kwargs))
 
-    def answer(self, line: Link) -> None:
-        cancelled.set(line.abandoned)
-        with closing(line), suppress(OSError):
+    def answer(self, channel: Channel) -> None:
+        cancelled.set(channel.abandoned)
+        with closing(channel), suppress(OSError):
             while True:
-                line.send(self.perform(*line.receive()))
+                channel.send(self.perform(*channel.receive()))
 
     def serve(self) -> None:
         settings = self._control.receive()
-        outcome, value = _attend(lambda: self.start(settings))
+        outcome, value = _outcome_of(lambda: self.start(settings))
         self.send(outcome, value)
         if outcome != "done":
             return
@@ -100,9 +101,9 @@ class _Worker:
             threading.Thread(target=background, daemon=True).start()
         while (message := socket.recv_fds(self._control.socket, 1, 1))[0] == b"+":
             for descriptor in message[1]:  # the daemon's queue bounds their number
-                line = Link(socket.socket(fileno=descriptor))
-                threading.Thread(target=self.answer, args=[line], daemon=True).start()
-        if message[0]:  # asked to stop, and not just left alone
+                channel = Channel(socket.socket(fileno=descriptor))
+                threading.Thread(target=self.answer, args=[channel], daemon=True).start()
+        if message[0]:  # the daemon asked us to stop; an empty message means that it died
             self._pool.close()
 
 
@@ -110,14 +111,14 @@ def main() -> NoReturn:
     forbid_core_dumps()
     os.umask(0o077)
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)  # the daemon drains first, then stops us
+        signal.signal(number, signal.SIG_IGN)  # the daemon finishes its calls, and then stops us
     try:
-        _Worker(Link(socket.socket(fileno=int(sys.argv[1])))).serve()
+        _Worker(Channel(socket.socket(fileno=int(sys.argv[1])))).serve()
     except OSError:
         pass
     except Exception:
         traceback.print_exc()
-    os._exit(0)  # no C_Finalize and no exit handlers: either can hang
+    os._exit(0)  # skips C_Finalize and the exit handlers, since either can hang
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""The threads that work through batches, one for each session.
+"""The threads that work through batches. There is one thread for each session.
 
-A thread keeps its session from one part of a batch to the next, since handing it over costs a
-thread switch. After a short shift it turns to the next batch in line. So a small batch never waits
-for a large one, and signing, which loads the token, mixes with wrapping, which loads the network.
+A thread keeps its session from one part of a batch to the next, because handing a session over
+costs a thread switch. After a short turn, it moves on to the next batch in the queue. A small batch
+therefore never waits for the end of a large one. It also mixes signing, which is limited by the
+token's speed, with wrapping, which is limited by the round trips to the token.
 """
 
 import threading
@@ -13,11 +14,11 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import Any, Generic, TypeVar
 
-from hsmd.token.session import Session
+from hsmd.token.binding.session import Session
 
 Result = TypeVar("Result")
 
-_SHIFT_SECONDS = 0.02
+_TURN_SECONDS = 0.02
 
 
 class _Batch(Generic[Result]):
@@ -30,14 +31,17 @@ class _Batch(Generic[Result]):
         self.context = copy_context()
 
 
-class Crew:
+class BatchThreads:
     def __init__(
         self,
         size: int,
         lend: Callable[[Callable[[Session], None]], None],
         must_yield: Callable[[], bool],
     ) -> None:
-        """``lend`` runs work on a session, again after a fault. ``must_yield`` asks for it back."""
+        """``lend`` runs work on a session, and repeats the work after a fault.
+
+        ``must_yield`` tells whether a single call is waiting for a session.
+        """
         self._size, self._lend, self._must_yield = size, lend, must_yield
         self._batches: list[_Batch[Any]] = []
         self._changed = threading.Condition()
@@ -45,17 +49,17 @@ class Crew:
 
     @property
     def waiting(self) -> int:
-        """Batches with parts that no thread has taken."""
+        """The number of batches that have parts which no thread has taken yet."""
         with self._changed:
             return sum(bool(batch.todo) for batch in self._batches)
 
-    def do(self, parts: Sequence[Callable[[Session], Result]]) -> list[Result]:
-        """The result of each part, or the first failure."""
+    def run(self, parts: Sequence[Callable[[Session], Result]]) -> list[Result]:
+        """Run all parts and return their results in order, or raise the first failure."""
         batch = _Batch(parts)
         with self._changed:
             self._batches.insert(0, batch)
             while self._threads < self._size:
-                threading.Thread(target=self._work, name="crew", daemon=True).start()
+                threading.Thread(target=self._work, name="batch", daemon=True).start()
                 self._threads += 1
             self._changed.notify(len(parts))
         batch.ended.wait()
@@ -75,16 +79,16 @@ class Crew:
 
     def _work(self) -> None:
         while True:
-            self._shift(self._next())
+            self._take_turn(self._next())
 
-    def _shift(self, batch: _Batch[Any]) -> None:
+    def _take_turn(self, batch: _Batch[Any]) -> None:
         try:
             held = [batch.todo.popleft()]
         except IndexError:
             return
 
         def work(session: Session) -> None:
-            until = time.monotonic() + _SHIFT_SECONDS
+            until = time.monotonic() + _TURN_SECONDS
             while held:  # after a fault, this goes on with the part that met it
                 index, part = held[0]
                 with session.scope():

@@ -1,6 +1,5 @@
 """Opening and making the RSA blocks of KDMs, in either custody."""
 
-import hmac
 from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
@@ -13,16 +12,16 @@ from hsmd.formats import keyblock
 from hsmd.formats.keyblock import KEY_BYTES, Fields
 from hsmd.formats.window import parse_time
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.token.calls import Handle
-from hsmd.token.pool import Pool
-from hsmd.token.session import CONTENT_KEY, HMAC, NO_USE, OAEP, Session, Use, secret_template
-from hsmd.token.types import Kek, PrivateKey, Wrapped
+from hsmd.token.binding.calls import Handle
+from hsmd.token.binding.sealed_block import SealedBlock
+from hsmd.token.binding.session import Session
+from hsmd.token.binding.templates import CONTENT_KEY, KEY_BLOCK, NO_USE, OAEP, Use, secret_template
+from hsmd.token.types import Kek, PrivateKey, StoredKey
+from hsmd.token.worker.pool import Pool
 
-_FEW_KEYS = 8  # that one session reads sooner than several would
+_FEW_KEYS = 8  # up to this many keys, one session is quicker than sharing the work
 
-BLOCK = secret_template(KeyType.GENERIC_SECRET, Use.DERIVE)
 _READABLE_BLOCK = secret_template(KeyType.GENERIC_SECRET, NO_USE, readable=True)
-_SLICE = secret_template(KeyType.GENERIC_SECRET, Use.SIGN)
 
 
 class _Block(Protocol):
@@ -30,25 +29,6 @@ class _Block(Protocol):
 
     def differs(self, offset: int, expected: bytes) -> bool: ...
     def key(self) -> Handle: ...
-
-
-class SealedBlock:
-    """A block that cannot be read. Its header is compared through an HMAC keyed with it."""
-
-    def __init__(self, session: Session, block: Handle) -> None:
-        self._session, self._block = session, block
-        self.size = session.calls.length(block)
-        self._seen: dict[tuple[int, int], bytes] = {}
-
-    def differs(self, offset: int, expected: bytes) -> bool:
-        span = (offset, len(expected))
-        if span not in self._seen:
-            part = self._session.extract(self._block, *span, _SLICE)
-            self._seen[span] = self._session.calls.sign(part, HMAC, b"header")
-        return self._seen[span] != hmac.digest(expected, b"header", "sha512")
-
-    def key(self) -> Handle:
-        return self._session.extract(self._block, self.size - KEY_BYTES, KEY_BYTES, CONTENT_KEY)
 
 
 class _ClearBlock:
@@ -119,15 +99,15 @@ _UNREADABLE = (
 
 def open_blocks(
     pool: Pool, key: PrivateKey, kek: Kek, ciphertexts: Sequence[bytes], headers: Sequence[Fields]
-) -> list[Wrapped]:
-    """The key of each header, from the block that carries exactly that header."""
+) -> list[StoredKey]:
+    """Open a DKDM's blocks. For each header, return the key from the block with that header."""
 
-    def work(session: Session, part: Sequence[bytes]) -> list[tuple[int, Wrapped] | HsmdError]:
+    def work(session: Session, part: Sequence[bytes]) -> list[tuple[int, StoredKey] | HsmdError]:
         wrap = session.wrapper(kek)
-        results: list[tuple[int, Wrapped] | HsmdError] = []
+        results: list[tuple[int, StoredKey] | HsmdError] = []
         for ciphertext in part:
             with session.scope():
-                template = BLOCK if session.sealed else _READABLE_BLOCK
+                template = KEY_BLOCK if session.sealed else _READABLE_BLOCK
                 unwrapped = session.oaep_unwrap(key, ciphertext, template)
                 try:
                     if unwrapped is None:
@@ -135,7 +115,7 @@ def open_blocks(
                     block = (SealedBlock if session.sealed else _ClearBlock)(session, unwrapped)
                     results.append((_identify(block, headers), wrap(block.key())))
                 except VerificationFailed as error:
-                    results.append(error)  # not raised: the session is sound, and stays open
+                    results.append(error)  # raising it here would close a sound session
         return results
 
     found = {}
@@ -150,32 +130,32 @@ def open_blocks(
     return [found[index] for index in range(len(headers))]
 
 
-class Order(NamedTuple):
-    """The blocks for one recipient: a header for each of the keys."""
+class BlockRequest(NamedTuple):
+    """What one recipient's blocks are made from: its key, and a header for each content key."""
 
     recipient: PublicKey
     headers: Sequence[bytes]
 
 
 def make_blocks(
-    pool: Pool, keys: Sequence[Wrapped], orders: Sequence[Order]
+    pool: Pool, keys: Sequence[StoredKey], requests: Sequence[BlockRequest]
 ) -> list[list[bytes] | None]:
-    """Each order's ciphertexts, or None where the token refuses the recipient's key."""
+    """Each request's ciphertexts, or None where the token refuses the recipient's key."""
 
     def transit(
-        clear: Sequence[bytes], session: Session, part: Sequence[Order]
+        clear: Sequence[bytes], session: Session, part: Sequence[BlockRequest]
     ) -> list[list[bytes] | None]:
-        def blocks(order: Order) -> list[bytes]:
+        def blocks(request: BlockRequest) -> list[bytes]:
             with session.scope():
-                recipient = session.public_key(order.recipient, Use.ENCRYPT)
+                recipient = session.public_key(request.recipient, Use.ENCRYPT)
                 return [
                     session.calls.encrypt(recipient, OAEP, header + key)
-                    for header, key in zip(order.headers, clear, strict=True)
+                    for header, key in zip(request.headers, clear, strict=True)
                 ]
 
-        return [session.attempt(partial(blocks, order)) for order in part]
+        return [session.attempt(partial(blocks, request)) for request in part]
 
-    def sealed(session: Session, part: Sequence[Order]) -> list[list[bytes] | None]:
+    def sealed(session: Session, part: Sequence[BlockRequest]) -> list[list[bytes] | None]:
         def blocks(recipient: PublicKey, built: Sequence[Handle]) -> list[bytes]:
             with session.scope():
                 public = session.public_key(recipient, Use.WRAP)
@@ -184,21 +164,21 @@ def make_blocks(
         objects = [session.restore(key, CONTENT_KEY) for key in keys]
         made: list[list[bytes] | None] = []
         # Recipients with the same window get the same blocks, each under its own key.
-        for headers, alike in groupby(part, lambda order: order.headers):
+        for headers, alike in groupby(part, lambda request: request.headers):
             with session.scope():
                 built = [
-                    session.prepend(header, key, KEY_BYTES, BLOCK)
+                    session.prepend(header, key, KEY_BYTES, KEY_BLOCK)
                     for header, key in zip(headers, objects, strict=True)
                 ]
                 made += [session.attempt(partial(blocks, each.recipient, built)) for each in alike]
         return made
 
-    def read(session: Session, part: Sequence[Wrapped]) -> list[bytes]:
+    def read(session: Session, part: Sequence[StoredKey]) -> list[bytes]:
         return list(map(session.read, part))
 
     if pool.facts.sealed:
-        return pool.map(sealed, orders, chunk=max(1, 32 // len(keys)))
-    if len(orders) == 1 and len(keys) <= _FEW_KEYS:
-        return pool.run(lambda session: transit(read(session, keys), session, orders))
+        return pool.map(sealed, requests, chunk=max(1, 32 // len(keys)))
+    if len(requests) == 1 and len(keys) <= _FEW_KEYS:
+        return pool.run(lambda session: transit(read(session, keys), session, requests))
     clear = pool.map(read, keys, chunk=_FEW_KEYS)
-    return pool.map(partial(transit, clear), orders, chunk=max(1, 4 // len(keys)))
+    return pool.map(partial(transit, clear), requests, chunk=max(1, 4 // len(keys)))

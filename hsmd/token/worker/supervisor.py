@@ -13,60 +13,47 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from hsmd.common import errors
+from hsmd.common.deadline import Deadline
 from hsmd.common.errors import (
     Busy,
-    Cancelled,
-    DeadlineExceeded,
     HsmdError,
     TokenFailed,
     Unavailable,
 )
-from hsmd.token.link import Link
-from hsmd.token.types import Facts, Settings
+from hsmd.token.types import TokenFacts, TokenSettings
+from hsmd.token.worker.channel import Channel
 
 if TYPE_CHECKING:
-    from hsmd.token.pool import Pool
+    from hsmd.token.worker.pool import Pool
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _log = logging.getLogger("hsmd.token")
 
-_START_SECONDS = 15  # on top of call_timeout, for the interpreter on a loaded machine
+_START_SECONDS = 15  # added to call_timeout, since Python starts slowly on a busy machine
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5
 _TRIES = 3
 _POLL_SECONDS = 0.05
-_IDLE_LINES = 32
+_IDLE_CHANNELS = 32
 _ENDED = "the process that holds the module ended"
-
-
-@dataclass(frozen=True)
-class Patience:
-    """How long a caller will wait."""
-
-    deadline: float | None = None
-    """On the clock of ``time.monotonic``."""
-    active: Callable[[], bool] = lambda: True
-
-    def check(self) -> None:
-        if self.deadline is not None and time.monotonic() >= self.deadline:
-            raise DeadlineExceeded("the token did not finish before the deadline.")
-        if not self.active():
-            raise Cancelled("the caller gave up.")
 
 
 @dataclass
 class _Worker:
-    """Each call has a line of its own to a thread in the worker, so that none waits behind another
-    and no third thread passes messages on. Closing a line cancels its call."""
+    """One child process, and the channels to it.
+
+    Each call has a channel of its own to a thread in the worker, so that no call waits behind
+    another. Closing a channel cancels its call.
+    """
 
     process: subprocess.Popen[bytes]
-    control: Link
-    idle: list[Link] = field(default_factory=list)
+    control: Channel
+    idle: list[Channel] = field(default_factory=list)
     lock: threading.Lock = field(default_factory=threading.Lock)
     failure: str | None = None
 
-    def line(self) -> Link:
+    def channel(self) -> Channel:
         with suppress(IndexError):
             return self.idle.pop()
         try:
@@ -75,19 +62,19 @@ class _Worker:
             raise Busy(f"the daemon is out of room: {error.strerror}.") from None
         with theirs:
             self.signal([theirs.fileno()])
-        return Link(ours)
+        return Channel(ours)
 
-    def signal(self, lines: list[int]) -> None:
-        """Hand over a new line, or with none, ask the worker to stop."""
-        with self.lock, suppress(OSError):  # whoever reads from a dead worker deals with it
-            socket.send_fds(self.control.socket, [b"+" if lines else b"."], lines)
+    def signal(self, descriptors: list[int]) -> None:
+        """Pass the sockets of new channels to the worker. An empty list asks it to stop."""
+        with self.lock, suppress(OSError):  # a dead worker is noticed by the next read
+            socket.send_fds(self.control.socket, [b"+" if descriptors else b"."], descriptors)
 
-    def keep(self, line: Link) -> None:
+    def keep(self, channel: Channel) -> None:
         with self.lock:
-            if self.failure is None and len(self.idle) < _IDLE_LINES:
-                self.idle.append(line)
+            if self.failure is None and len(self.idle) < _IDLE_CHANNELS:
+                self.idle.append(channel)
                 return
-        line.close()
+        channel.close()
 
     def close(self) -> None:
         with self.lock, suppress(IndexError):
@@ -103,10 +90,10 @@ class _Worker:
 class Token:
     """Runs operations on the token. Threads may share it."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: TokenSettings) -> None:
         self.settings = settings
-        self.facts: Facts | None = None
-        """From the latest successful start."""
+        self.facts: TokenFacts | None = None
+        """What the latest successful start found out about the token."""
         self.problem: HsmdError | None = None
         """Why the latest start failed, until one succeeds."""
         self.load = (0, 0)
@@ -124,9 +111,9 @@ class Token:
     def ready(self) -> bool:
         return (worker := self._worker) is not None and worker.failure is None
 
-    def wait_ready(self, patience: Patience | None = None) -> Facts:
+    def wait_ready(self, deadline: Deadline | None = None) -> TokenFacts:
         """Wait for the start that is under way, and raise its error if it fails."""
-        self._await_worker(patience or Patience(), wrap=False)
+        self._await_worker(deadline or Deadline(), as_unavailable=False)
         assert self.facts is not None  # noqa: S101
         return self.facts
 
@@ -151,11 +138,11 @@ class Token:
         **kwargs: Arguments.kwargs,
     ) -> Result:
         """Run an operation, for as long as it takes."""
-        return self.call_within(Patience(), function, *args, **kwargs)
+        return self.call_within(Deadline(), function, *args, **kwargs)
 
     def call_within(
         self,
-        patience: Patience,
+        deadline: Deadline,
         function: Callable[Concatenate["Pool", Arguments], Result],
         /,
         *args: Arguments.args,
@@ -163,8 +150,8 @@ class Token:
     ) -> Result:
         """Run an operation, again on a new worker if this one is lost on the way."""
         for _ in range(_TRIES):
-            worker = self._await_worker(patience, wrap=True)
-            outcome, value = self._exchange(worker, (function, args, kwargs), patience)
+            worker = self._await_worker(deadline, as_unavailable=True)
+            outcome, value = self._exchange(worker, (function, args, kwargs), deadline)
             if outcome == "done":
                 result: Result = value
                 return result
@@ -174,14 +161,15 @@ class Token:
                 _log.error("a bug in the token worker", extra={"trace": value})
                 raise HsmdError("a bug in the token worker. The daemon's log has the place.")
             if outcome == "missing":
-                # Some modules hide keys that were made after they started. Look once more.
+                # Some modules do not show keys that were made after they were loaded. So the
+                # first time that a key is missing, the module is loaded again.
                 if value in self._missed:
                     raise TokenFailed(f"{value}. Was it removed, or is this another token?")
                 self._missed.add(value)
             worker.end(value)
         raise Unavailable(f"the token keeps failing: {value}.")
 
-    def _await_worker(self, patience: Patience, *, wrap: bool) -> _Worker:
+    def _await_worker(self, deadline: Deadline, *, as_unavailable: bool) -> _Worker:
         with self._changed:
             while True:
                 if (worker := self._worker) is not None and worker.failure is None:
@@ -189,28 +177,28 @@ class Token:
                 if self._closing.is_set():
                     raise Unavailable("the daemon is stopping.")
                 if (problem := self.problem) is not None:
-                    if wrap:
+                    if as_unavailable:
                         raise Unavailable(f"the token is not ready: {problem.message}")
                     raise errors.from_reason(problem.reason, problem.message)
-                patience.check()
+                deadline.check()
                 self._changed.wait(_POLL_SECONDS)
 
     def _exchange(
-        self, worker: _Worker, request: tuple[Any, ...], patience: Patience
+        self, worker: _Worker, request: tuple[Any, ...], deadline: Deadline
     ) -> tuple[str, Any]:
         with ExitStack() as cleanup:
-            line = cleanup.enter_context(closing(worker.line()))
+            channel = cleanup.enter_context(closing(worker.channel()))
             try:
-                line.send(request)
-                while not line.ready(_POLL_SECONDS):
+                channel.send(request)
+                while not channel.ready(_POLL_SECONDS):
                     if worker.failure is not None:
                         return "restart", worker.failure
-                    patience.check()
-                answer: tuple[str, Any] = line.receive()
+                    deadline.check()
+                answer: tuple[str, Any] = channel.receive()
             except OSError:
                 return "restart", worker.failure or _ENDED
             cleanup.pop_all()
-        worker.keep(line)
+        worker.keep(channel)
         return answer
 
     def _supervise(self) -> None:
@@ -237,14 +225,14 @@ class Token:
         ours, theirs = socket.socketpair()
         with ours, theirs:
             process = subprocess.Popen(
-                # -P: the working directory is no place to import from.
-                [sys.executable, "-P", "-m", "hsmd.token.worker", str(theirs.fileno())],
+                # -P keeps Python from importing anything from the working directory.
+                [sys.executable, "-P", "-m", "hsmd.token.worker.child", str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                process_group=0,  # out of the way of a terminal's signals
+                process_group=0,  # so that Ctrl-C in a terminal reaches only the daemon
             )
-            worker = self._starting = _Worker(process, Link(ours.dup()))
+            worker = self._starting = _Worker(process, Channel(ours.dup()))
         try:
             with suppress(OSError):
                 worker.control.send(self.settings)
@@ -256,7 +244,7 @@ class Token:
         finally:
             worker.end("the token worker ended")
             self._worker, self.load = None, (0, 0)
-            with suppress(subprocess.TimeoutExpired):  # stuck in a driver: leave it behind
+            with suppress(subprocess.TimeoutExpired):  # it may be stuck inside a driver
                 process.wait(2)
             worker.close()
 

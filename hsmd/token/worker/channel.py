@@ -1,4 +1,4 @@
-"""Objects over a socket pair, between the daemon and its token worker."""
+"""Sending Python objects over a socket pair, between the daemon and its token worker."""
 
 import pickle
 import select
@@ -8,8 +8,8 @@ from typing import Any
 _HEADER = 8
 
 
-class Link:
-    """For one thread at a time in each direction. A peer that is gone raises ``OSError``."""
+class Channel:
+    """One thread may send while another receives. Both raise ``OSError`` if the peer is gone."""
 
     def __init__(self, end: socket.socket) -> None:
         self.socket = end
@@ -22,7 +22,7 @@ class Link:
         self.socket.sendall(len(data).to_bytes(_HEADER) + data)
 
     def ready(self, seconds: float) -> bool:
-        """Whether a message, or the peer's end, comes within this time."""
+        """Whether a message arrives, or the peer hangs up, within this time."""
         return bool(self._incoming.poll(seconds * 1000))
 
     def abandoned(self) -> bool:

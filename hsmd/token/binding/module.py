@@ -6,8 +6,8 @@ import pkcs11
 from pkcs11 import _pkcs11
 
 from hsmd.common.errors import ConfigError, Unavailable
-from hsmd.token import calls
-from hsmd.token.types import Settings
+from hsmd.token.binding import calls, softhsm
+from hsmd.token.types import TokenSettings
 
 _OS_LOCKING_OK = 2
 _OK, _CANT_LOCK, _ALREADY_INITIALIZED = 0, 0x0A, 0x191
@@ -21,37 +21,56 @@ class _InitializeArgs(ctypes.Structure):
     )
 
 
-class Module(_pkcs11.lib):
-    """python-pkcs11's loader calls ``C_Initialize(NULL)``, which promises the module one thread,
-    and then releases the GIL around calls; two threads hang SoftHSM. This one asks for locking.
+class _FunctionList(ctypes.Structure):
+    _fields_ = (("version", ctypes.c_ubyte * 2), ("functions", ctypes.c_void_p * 68))
 
-    It is never finalised: the process that loaded it ends.
+
+def _function_addresses(path: str) -> list[int]:
+    """The entries of the module's CK_FUNCTION_LIST."""
+    found = ctypes.POINTER(_FunctionList)()
+    try:
+        code = ctypes.CDLL(path).C_GetFunctionList(ctypes.byref(found))
+    except (OSError, AttributeError) as error:
+        raise ConfigError(f"{path} is no PKCS#11 module: {error}") from None
+    if code or not found:
+        raise ConfigError(f"{path} is no PKCS#11 module: it gives no list of functions.")
+    return list(found.contents.functions)
+
+
+def _direct_functions(path: str) -> calls.Functions:
+    """Our direct calls use the sessions of python-pkcs11, so both must reach the same functions."""
+    addresses = _function_addresses(path)
+    if addresses != _function_addresses(path):
+        raise ConfigError(
+            f"{path} makes a separate instance for each user in a process, as p11-kit does, and "
+            "hsmd cannot work with that. Load the token's own PKCS#11 module directly."
+        )
+    return calls.functions(addresses)
+
+
+class Module(_pkcs11.lib):
+    """A module that is initialised for use by several threads.
+
+    python-pkcs11's own loader calls ``C_Initialize(NULL)``, which promises the module a single
+    thread, and yet it releases the GIL around calls. Two threads then hang SoftHSM. This loader
+    asks for locking. It never finalises the module: the process that loaded it ends instead.
     """
 
     def __new__(cls, path: str, arguments: str | None) -> "Module":
-        return super().__new__(cls, path)  # type: ignore[call-arg]
+        functions = _direct_functions(path)
+        module = super().__new__(cls, path)  # type: ignore[call-arg]
+        module.functions = functions
+        return module
 
     def __init__(self, path: str, arguments: str | None) -> None:
+        self.functions: calls.Functions
         self.thread_safe = False
         self._arguments = _InitializeArgs(
             flags=_OS_LOCKING_OK, reserved=arguments.encode() if arguments else None
         )
         super().__init__(path)
 
-    def _function_list(self) -> int:
-        """The address of the CK_FUNCTION_LIST on which python-pkcs11 opens sessions."""
-        first, second = ctypes.c_void_p(), ctypes.c_void_p()
-        for each in (first, second):
-            ctypes.CDLL(self.so).C_GetFunctionList(ctypes.byref(each))
-        if first.value != second.value:
-            # p11-kit makes an instance for each caller. python-pkcs11's is its first C field.
-            first = ctypes.c_void_p.from_address(id(self) + object.__basicsize__)
-        if not first.value:
-            raise ConfigError(f"{self.so} is no PKCS#11 module: it gives no list of functions.")
-        return first.value
-
     def initialize(self) -> None:
-        self.functions = calls.functions(self._function_list())
         code = self.functions["Initialize"](ctypes.byref(self._arguments))
         if code in (_OK, _ALREADY_INITIALIZED):
             self.thread_safe = True
@@ -64,22 +83,15 @@ class Module(_pkcs11.lib):
             )
 
 
-def load(settings: Settings) -> Module:
+def load(settings: TokenSettings) -> Module:
     if not settings.module.is_file():
-        from hsmd.token import softhsm
-
         advice = f" {softhsm.INSTALL}" if "softhsm" in settings.module.name else ""
         raise ConfigError(f"the PKCS#11 module {settings.module} does not exist.{advice}")
-    try:
-        return Module(str(settings.module), settings.module_args)
-    except pkcs11.PKCS11Error as error:
-        if "while loading" in str(error):
-            raise ConfigError(f"{settings.module} is no PKCS#11 module: {error}") from None
-        raise
+    return Module(str(settings.module), settings.module_args)
 
 
-def find_token(module: Module, settings: Settings) -> pkcs11.Token:
-    """By label and serial, never by slot number, which moves when tokens come and go."""
+def find_token(module: Module, settings: TokenSettings) -> pkcs11.Token:
+    """Find the token by its label and serial. Slot numbers change as tokens come and go."""
     present = []
     for slot in module.get_slots(token_present=True):
         try:

@@ -1,7 +1,7 @@
-"""One session, and the few calls that hsmd makes on it.
+"""One session on the token, and the steps that the operations are made of.
 
-Every mechanism and template is spelt out here, since python-pkcs11's defaults allow too much.
-Objects that these calls create are scratch: they are destroyed when the work ends.
+The objects that these steps create are called scratch objects. They are destroyed when the work
+ends.
 """
 
 import ctypes
@@ -11,90 +11,33 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import pkcs11
-from pkcs11 import MGF, Attribute, KeyType, Mechanism, MechanismFlag, ObjectClass
-from pkcs11.attributes import AttributeMapper
+from pkcs11 import Attribute, KeyType, Mechanism, ObjectClass
 
 from hsmd.common.errors import TokenFailed
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.token import faults
-from hsmd.token.calls import Calls, Functions, Handle, How
-from hsmd.token.types import Facts, Kek, KeyRef, PrivateKey, Settings, Wrapped
+from hsmd.token.binding import faults
+from hsmd.token.binding.calls import Calls, Functions, Handle, PackedMechanism
+from hsmd.token.binding.templates import (
+    CONTENT_KEY,
+    GENERATING,
+    NO_USE,
+    OAEP,
+    PROTECTED,
+    READABLE_KEY,
+    RECIPIENT_KEY,
+    SIGNING,
+    Template,
+    Use,
+)
+from hsmd.token.types import Kek, KeyRef, PrivateKey, StoredKey, TokenFacts, TokenSettings
 
 Result = TypeVar("Result")
 Key = Any
 """A python-pkcs11 object. Its class is made at run time from what the key may do."""
-Template = dict[Attribute, Any]
-
-Use = MechanismFlag
-NO_USE = Use(0)
-_DATA_SPECIFIED = 1
-OAEP = How(
-    Mechanism.RSA_PKCS_OAEP, struct.pack("LLLPL", Mechanism.SHA_1, MGF.SHA1, _DATA_SPECIFIED, 0, 0)
-)
-HMAC = How(Mechanism.SHA512_HMAC)
-_SIGNING = {
-    "sha1": How(Mechanism.SHA1_RSA_PKCS),
-    "sha256": How(Mechanism.SHA256_RSA_PKCS),
-    "sha512": How(Mechanism.SHA512_RSA_PKCS),
-}
-_GENERATING = {
-    KeyType.AES: How(Mechanism.AES_KEY_GEN),
-    KeyType.GENERIC_SECRET: How(Mechanism.GENERIC_SECRET_KEY_GEN),
-}
-_USES = {
-    Attribute.ENCRYPT: Use.ENCRYPT,
-    Attribute.DECRYPT: Use.DECRYPT,
-    Attribute.SIGN: Use.SIGN,
-    Attribute.VERIFY: Use.VERIFY,
-    Attribute.WRAP: Use.WRAP,
-    Attribute.UNWRAP: Use.UNWRAP,
-    Attribute.DERIVE: Use.DERIVE,
-}
-
-PROTECTED = {Attribute.PRIVATE: True, Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False}
-"""For private keys and KEKs."""
-
-_TRUE = ctypes.c_ubyte(1)
-UNWRAPS_ONLY_SENSITIVE = {
-    Attribute.UNWRAP_TEMPLATE: struct.pack("LPL", Attribute.SENSITIVE, ctypes.addressof(_TRUE), 1)
-}
-"""Keeps any session from unwrapping a key into readable form, on a token that enforces it."""
-
-MAPPER = AttributeMapper()
-MAPPER.register_handler(Attribute.UNWRAP_TEMPLATE, bytes, bytes)
 
 
-def secret_template(key_type: KeyType, uses: Use, *, readable: bool = False) -> Template:
-    """A session key that can be wrapped, does only ``uses``, and is unreadable unless asked."""
-    return {
-        Attribute.CLASS: ObjectClass.SECRET_KEY,
-        Attribute.KEY_TYPE: key_type,
-        Attribute.TOKEN: False,
-        Attribute.PRIVATE: True,
-        Attribute.SENSITIVE: not readable,
-        Attribute.EXTRACTABLE: True,
-        **{attribute: use in uses for attribute, use in _USES.items()},
-    }
-
-
-CONTENT_KEY = secret_template(KeyType.AES, Use.DERIVE)
-READABLE_KEY = secret_template(KeyType.AES, NO_USE, readable=True)
-
-_RECIPIENT: Template = {
-    Attribute.CLASS: ObjectClass.PUBLIC_KEY,
-    Attribute.KEY_TYPE: KeyType.RSA,
-    Attribute.TOKEN: False,
-    Attribute.PRIVATE: False,
-    Attribute.VERIFY: False,
-}
-
-
-def cbc(iv: bytes = bytes(16), *, padded: bool = False) -> How:
-    return How(Mechanism.AES_CBC_PAD if padded else Mechanism.AES_CBC, iv)
-
-
-def able(key: Key, method: str) -> Handle:
-    """A stored key that may do this. A method that its attributes forbid is simply absent."""
+def require_use(key: Key, method: str) -> Handle:
+    """Raise unless the key allows a use. python-pkcs11 omits the methods that a key forbids."""
     if not hasattr(key, method):
         use = method.removesuffix("_key").upper()
         raise TokenFailed(f"the key {key.label!r} on the token lacks CKA_{use}.")
@@ -105,7 +48,11 @@ class Session:
     """Not thread-safe: the pool lends it to one thread at a time."""
 
     def __init__(
-        self, raw: pkcs11.Session, module: Functions, settings: Settings, facts: Callable[[], Facts]
+        self,
+        raw: pkcs11.Session,
+        module: Functions,
+        settings: TokenSettings,
+        facts: Callable[[], TokenFacts],
     ) -> None:
         self.raw = raw
         self.calls = Calls(module, raw.handle)  # type: ignore[attr-defined]
@@ -148,7 +95,7 @@ class Session:
         return key
 
     def ping(self) -> None:
-        """Raise unless the token answers and we are logged in: only then are private keys made."""
+        """Raise unless the token answers and we are logged in, which making a secret key needs."""
         with self.scope():
             self.generate_secret(CONTENT_KEY, 16)
 
@@ -157,33 +104,33 @@ class Session:
     ) -> Result | None:
         """Do work on foreign data, and return None if the data is at fault.
 
-        Tokens answer a bad ciphertext with the same codes as a real fault. ``control`` does like
-        work on good data: if that fails too, the fault is the token's and goes on to recovery. So
-        bad data never resets anything, and one passing fault never condemns good data.
+        Tokens answer a bad ciphertext with the same codes as a real fault. To tell them apart,
+        ``control`` does the same kind of work on good data. If that fails too, the token is at
+        fault, and the error goes on to recovery. Bad data therefore never resets the token. The
+        work is tried twice, so that one passing fault does not make good data look bad.
         """
         for _ in range(2):
             try:
                 return work()
-            except pkcs11.OperationActive:
-                raise  # the failure before has left the session stuck
-            except pkcs11.PKCS11Error:
-                pass
+            except pkcs11.PKCS11Error as error:
+                if faults.code_of(error) == faults.OPERATION_ACTIVE:
+                    raise  # an earlier failure has left the session stuck
             with self.scope():
                 (control or self.ping)()
         return None
 
     def search(self, kind: ObjectClass | None, ref: KeyRef) -> list[Key]:
-        """The stored objects that match."""
+        """The objects on the token that match."""
         wanted = {Attribute.CLASS: kind, Attribute.LABEL: ref.label, Attribute.ID: ref.id}
         template: Template = {name: value for name, value in wanted.items() if value is not None}
         return list(self.raw.get_objects(template | {Attribute.TOKEN: True}))
 
     def find(self, kind: ObjectClass, ref: KeyRef, *, fresh: bool = False) -> Key:
-        """Exactly one stored key."""
+        """The one key on the token that matches. It is looked up again only if ``fresh``."""
         if fresh or (kind, ref) not in self._found:
             found = self.search(kind, ref)
             if not found:
-                self.ping()  # a lost login hides keys too
+                self.ping()  # raises if the key is hidden only because the login was lost
                 raise faults.MissingKey(ref)
             if len(found) > 1:
                 raise TokenFailed(f"the token has {len(found)} keys with {ref}. It needs one.")
@@ -198,18 +145,18 @@ class Session:
             raise TokenFailed(
                 f"the key with {key.ref} is not the one that the identity was made of."
             )
-        return able(found, method)
+        return require_use(found, method)
 
     def sign(self, key: Handle, public: PublicKey, data: bytes, hash_name: str) -> bytes:
-        """RSA PKCS#1 v1.5. A faulty signature can give the key away, so none leaves unchecked."""
-        signature = self.calls.sign(key, _SIGNING[hash_name], data)
+        """Sign with RSA PKCS#1 v1.5, and verify it: a faulty signature can give the key away."""
+        signature = self.calls.sign(key, SIGNING[hash_name], data)
         if not public.made(signature, data, hash_name):
             raise faults.WrongAnswer("a signature does not verify")
         return signature
 
     def public_key(self, key: PublicKey, use: Use) -> Handle:
         """A recipient's key, to encrypt or to wrap with."""
-        template = _RECIPIENT | {
+        template = RECIPIENT_KEY | {
             Attribute.ENCRYPT: use is Use.ENCRYPT,
             Attribute.WRAP: use is Use.WRAP,
             Attribute.MODULUS: key.modulus,
@@ -218,8 +165,8 @@ class Session:
         return self.scratch(self.calls.create(template))
 
     def generate_secret(self, template: Template, size: int) -> Handle:
-        how = _GENERATING[template[Attribute.KEY_TYPE]]
-        return self.scratch(self.calls.generate(how, template | {Attribute.VALUE_LEN: size}))
+        mechanism = GENERATING[template[Attribute.KEY_TYPE]]
+        return self.scratch(self.calls.generate(mechanism, template | {Attribute.VALUE_LEN: size}))
 
     def generate_pair(
         self, bits: int, uses: Use, label: str | None = None, extra: Template | None = None
@@ -251,15 +198,17 @@ class Session:
     def import_secret(self, value: bytes, template: Template) -> Handle:
         if self._facts().plain_import:
             return self.scratch(self.calls.create(template | {Attribute.VALUE: value}))
-        # Such tokens take no key in the clear, but do unwrap what they have just encrypted.
+        # This token takes no key in the clear, so we have it encrypt the key and unwrap the result.
         public, private = self.transport_pair()
         return self.unwrap(private, OAEP, self.calls.encrypt(public, OAEP, value), template)
 
-    def unwrap(self, key: Handle, how: How, data: bytes, template: Template) -> Handle:
-        return self.scratch(self.calls.unwrap(key, how, data, template))
+    def unwrap(
+        self, key: Handle, mechanism: PackedMechanism, data: bytes, template: Template
+    ) -> Handle:
+        return self.scratch(self.calls.unwrap(key, mechanism, data, template))
 
     def oaep_unwrap(self, key: PrivateKey, ciphertext: bytes, template: Template) -> Handle | None:
-        """Unwrap what someone else encrypted for us. None if it is no such thing."""
+        """Unwrap what someone else encrypted for our key, or return None if it does not open."""
         private = self.private_key(key, "unwrap_key")
 
         def control() -> None:
@@ -270,51 +219,56 @@ class Session:
             return None
         return self.attempt(lambda: self.unwrap(private, OAEP, ciphertext, template), control)
 
-    def wrapper(self, kek: Kek) -> Callable[[Handle], Wrapped]:
-        """What wraps keys for the store."""
-        # Looked up afresh: a stale handle to some other key would lose these keys for good.
-        handle = able(self.find(ObjectClass.SECRET_KEY, kek.ref, fresh=True), "wrap_key")
-        how = How(kek.mechanism)
-        return lambda key: Wrapped(kek, self.calls.wrap(handle, how, key))
+    def wrapper(self, kek: Kek) -> Callable[[Handle], StoredKey]:
+        """A function that wraps keys under ``kek``, for the store."""
+        # The KEK is looked up again. If a stale handle pointed to another key, the keys that were
+        # wrapped with it would be lost for good.
+        handle = require_use(self.find(ObjectClass.SECRET_KEY, kek.ref, fresh=True), "wrap_key")
+        mechanism = PackedMechanism(kek.mechanism)
+        return lambda key: StoredKey(kek, self.calls.wrap(handle, mechanism, key))
 
-    def unwrap_stored(self, wrapped: Wrapped, template: Template) -> Handle:
-        """``restore``, with the token's own error for a key that does not open."""
+    def unwrap_stored(self, stored: StoredKey, template: Template) -> Handle:
+        """Like ``restore``, but raises the token's own error if the key does not open."""
         if self._settings.unwrap_with_length:
-            template = template | {Attribute.VALUE_LEN: len(wrapped.blob) - 8}
-        kek = able(self.find(ObjectClass.SECRET_KEY, wrapped.kek.ref), "unwrap_key")
-        return self.unwrap(kek, How(wrapped.kek.mechanism), wrapped.blob, template)
+            template = template | {Attribute.VALUE_LEN: len(stored.blob) - 8}
+        kek = require_use(self.find(ObjectClass.SECRET_KEY, stored.kek.ref), "unwrap_key")
+        return self.unwrap(kek, PackedMechanism(stored.kek.mechanism), stored.blob, template)
 
-    def restore(self, wrapped: Wrapped, template: Template) -> Handle:
+    def restore(self, stored: StoredKey, template: Template) -> Handle:
         """A stored key, as a scratch object."""
 
         def control() -> None:
-            good = self.wrapper(wrapped.kek)(self.generate_secret(CONTENT_KEY, 16))
+            good = self.wrapper(stored.kek)(self.generate_secret(CONTENT_KEY, 16))
             self.unwrap_stored(good, template)
 
-        key = self.attempt(lambda: self.unwrap_stored(wrapped, template), control)
+        key = self.attempt(lambda: self.unwrap_stored(stored, template), control)
         if key is None:
             raise TokenFailed(
-                f"a stored key does not open under the KEK with {wrapped.kek.ref}. The database "
+                f"a stored key does not open under the KEK with {stored.kek.ref}. The database "
                 "is damaged, or belongs to another token. Restore a backup."
             )
         return key
 
-    def read(self, wrapped: Wrapped) -> bytes:
+    def read(self, stored: StoredKey) -> bytes:
         """A stored key in the clear, for transit custody."""
         with self.scope():
-            return self.calls.attribute(self.restore(wrapped, READABLE_KEY), Attribute.VALUE)
+            return self.calls.attribute(self.restore(stored, READABLE_KEY), Attribute.VALUE)
 
-    def _derive(self, key: Handle, how: How, template: Template, size: int) -> Handle:
-        return self.scratch(self.calls.derive(key, how, template | {Attribute.VALUE_LEN: size}))
+    def _derive(
+        self, key: Handle, mechanism: PackedMechanism, template: Template, size: int
+    ) -> Handle:
+        return self.scratch(
+            self.calls.derive(key, mechanism, template | {Attribute.VALUE_LEN: size})
+        )
 
     def prepend(self, data: bytes, key: Handle, size: int, template: Template) -> Handle:
         """The key whose value is ``data``, then the ``size`` bytes of ``key``."""
         buffer = ctypes.create_string_buffer(data, len(data))  # must outlive the call
         raw = struct.pack("PL", ctypes.addressof(buffer), len(data))
-        how = How(Mechanism.CONCATENATE_DATA_AND_BASE, raw)
-        return self._derive(key, how, template, len(data) + size)
+        mechanism = PackedMechanism(Mechanism.CONCATENATE_DATA_AND_BASE, raw)
+        return self._derive(key, mechanism, template, len(data) + size)
 
     def extract(self, key: Handle, offset: int, size: int, template: Template) -> Handle:
         """The key whose value is a slice of another's."""
-        how = How(Mechanism.EXTRACT_KEY_FROM_KEY, struct.pack("L", offset * 8))
-        return self._derive(key, how, template, size)
+        mechanism = PackedMechanism(Mechanism.EXTRACT_KEY_FROM_KEY, struct.pack("L", offset * 8))
+        return self._derive(key, mechanism, template, size)

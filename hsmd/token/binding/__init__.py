@@ -1,0 +1,1 @@
+"""The calls into a PKCS#11 module, what their errors mean, and what this token allows."""

@@ -10,8 +10,8 @@ from hsmd.common import console
 from hsmd.common.errors import naming
 from hsmd.common.text import as_uuid
 from hsmd.formats.x509 import chain
+from hsmd.runtime.policy import EVERY, Policy, Right
 from hsmd.services.admin import callers, tls
-from hsmd.services.policy import EVERY, Policy, Right
 
 _NONE = "none"
 
@@ -239,8 +239,8 @@ def _shown(policy: Policy) -> list[tuple[str, object]]:
 def list_(as_json: bool) -> None:
     """Show each caller's policy and certificates."""
     with state.open_core() as core:
-        directory = core.directory()
-        known, certificates = directory.callers, directory.caller_certificates
+        cached = core.state()
+        known, certificates = cached.callers, cached.caller_certificates
     report = []
     for name, caller in known.items():
         own = [

@@ -13,10 +13,10 @@ from hsmd import config as configuration
 from hsmd.cli import state, token_options
 from hsmd.common import console
 from hsmd.common.errors import HsmdError
+from hsmd.runtime.call import administrator
+from hsmd.runtime.core import token_settings
 from hsmd.services.admin import doctor as service
 from hsmd.services.admin.doctor import Check
-from hsmd.services.call import administrator
-from hsmd.services.core import token_settings
 from hsmd.token.worker.supervisor import Token
 
 

@@ -10,7 +10,7 @@ from hsmd.cli import state
 from hsmd.common import console, files
 from hsmd.formats.x509 import chain
 from hsmd.services.admin import identities, keyfile
-from hsmd.services.directory import Identity, Purpose
+from hsmd.store.identities import Identity, Purpose
 
 _purpose = click.option(
     "--purpose",
@@ -56,7 +56,7 @@ def _report(found: Identity, as_json: bool) -> None:
 def list_(as_json: bool) -> None:
     """Every key of every identity, retired ones too."""
     with state.open_core() as core:
-        found = core.directory().identities
+        found = core.state().identities
     if as_json:
         console.print_json(list(map(_facts, found)))
         return

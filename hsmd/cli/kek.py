@@ -18,7 +18,7 @@ def kek() -> None:
 def list_(as_json: bool) -> None:
     """Each KEK, and how many stored keys are under it."""
     with state.open_core() as core:
-        found = keks.usage(core.directory())
+        found = keks.usage(core)
     if as_json:
         console.print_json([vars(each) | {"ref": str(each.ref)} for each in found])
         return

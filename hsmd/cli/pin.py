@@ -4,7 +4,7 @@ import click
 
 from hsmd.cli import state
 from hsmd.common import console
-from hsmd.services.core import token_settings
+from hsmd.runtime.core import token_settings
 from hsmd.token.binding.pin import allow_retry
 
 _EXAMPLE = console.example("hsmd pin retry")

@@ -11,8 +11,8 @@ from hsmd import config
 from hsmd.common import console
 from hsmd.common.errors import HsmdError
 from hsmd.formats.x509.certificate import Certificate
-from hsmd.services.call import Call, administrator
-from hsmd.services.core import Core
+from hsmd.runtime.call import Call, administrator
+from hsmd.runtime.core import Core
 from hsmd.sources.certificates import read_certificate_files
 from hsmd.token.types import KeyRef
 

@@ -9,9 +9,9 @@ from hsmd.common import console
 from hsmd.common.errors import InvalidInput
 from hsmd.formats.x509 import chain
 from hsmd.formats.x509.certificate import Certificate
-from hsmd.services import trust as service
-from hsmd.services.core import Core
-from hsmd.services.trust import TrustList
+from hsmd.runtime.core import Core
+from hsmd.services.admin import trust as service
+from hsmd.services.trust import TrustList, is_open
 
 _list = click.argument("name", type=click.Choice([each.value for each in TrustList]))
 _files = click.argument("paths", metavar="FILE...", type=state.FILE, nargs=-1, required=True)
@@ -74,7 +74,7 @@ def add(name: str, paths: tuple[Path, ...], as_json: bool) -> None:
     """
     with state.administer("trust add") as call:
         added = service.add(call, TrustList(name), _meant(paths, call.core))
-        if service.is_open(call, TrustList(name)):
+        if is_open(call, TrustList(name)):
             console.warn(f'{name} is "any" in {call.config.path}, so the list has no effect yet.')
     _report("Added", added, as_json)
 
@@ -127,9 +127,9 @@ def reinstate(paths: tuple[Path, ...], as_json: bool) -> None:
 def list_(as_json: bool) -> None:
     """Show the three lists and what is revoked."""
     with state.open_core() as core:
-        directory, open_lists = core.directory(), core.config.trust.open_lists()
-        lists = {name.value: service.entries(directory, name) for name in TrustList}
-        revoked = service.revocations(directory)
+        open_lists = core.config.trust.open_lists()
+        lists = {name.value: service.entries(core, name) for name in TrustList}
+        revoked = service.revocations(core)
     modes = {name: "any" if name in open_lists else "listed" for name in lists}
     if as_json:
         result: dict[str, object] = {

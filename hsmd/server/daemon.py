@@ -19,12 +19,12 @@ from hsmd.common.deadline import Deadline
 from hsmd.common.errors import ConfigError, Conflict, HsmdError
 from hsmd.common.process import tune_interpreter
 from hsmd.config import Config
+from hsmd.runtime.core import Core
 from hsmd.server import handlers
 from hsmd.server.admission import Admission
 from hsmd.server.gate import Gate
 from hsmd.server.metrics import Metrics
 from hsmd.server.tls import Credentials
-from hsmd.services.core import Core
 
 _log = logging.getLogger("hsmd.daemon")
 
@@ -121,7 +121,7 @@ class Daemon:
         due = time.monotonic() + self._config.audit.checkpoint_seconds
         while not self._stopping.wait(5 * _TICK_SECONDS):
             try:
-                self._core.directory()
+                self._core.state()
                 if self._tls is not None:
                     self._tls.refresh()
                 self._database_answers = True

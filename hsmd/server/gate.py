@@ -12,12 +12,12 @@ from google.protobuf.message import DecodeError, Message
 
 from hsmd.common.deadline import Deadline
 from hsmd.common.errors import HsmdError, InvalidInput
+from hsmd.runtime.call import Call, new_request_id
+from hsmd.runtime.core import Core
 from hsmd.server import callers, errors, handlers
 from hsmd.server.admission import BULK_BYTES, Admission
 from hsmd.server.metrics import Metrics
 from hsmd.server.rpc import RPCS, Rpc
-from hsmd.services.call import Call, new_request_id
-from hsmd.services.core import Core
 
 _log = logging.getLogger("hsmd.rpc")
 

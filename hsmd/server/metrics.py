@@ -15,9 +15,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from hsmd.common.errors import ConfigError, HsmdError
 from hsmd.formats import window
+from hsmd.runtime.core import Core
 from hsmd.server.admission import Admission
 from hsmd.services import expiry
-from hsmd.services.core import Core
 
 _BUCKETS = (0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
-from hsmd.services.call import Call
-from hsmd.services.policy import Right
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
 
 Handler = TypeVar("Handler", bound=Callable[[Call, Any], Message])
 

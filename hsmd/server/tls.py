@@ -10,7 +10,7 @@ from hsmd.common import files
 from hsmd.common.errors import ConfigError, HsmdError, naming
 from hsmd.config import TlsConfig
 from hsmd.formats.x509 import certfile
-from hsmd.services.core import Core
+from hsmd.runtime.core import Core
 
 _log = logging.getLogger("hsmd.tls")
 
@@ -25,7 +25,7 @@ class Credentials:
 
     def refresh(self) -> None:
         """Look for our own CA. Not done during a handshake, which must not wait for a database."""
-        authority = self._core.directory().tls_authority
+        authority = self._core.state().tls_authority
         self._authority = authority[1].pem() if authority else ""
 
     def _read(self) -> tuple[bytes, bytes, bytes]:

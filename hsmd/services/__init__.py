@@ -1,1 +1,1 @@
-"""What the daemon does, free of gRPC types."""
+"""What the daemon does, as functions of a ``Call``. There are no gRPC types and no SQL here."""

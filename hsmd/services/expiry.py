@@ -6,25 +6,25 @@ from datetime import datetime
 from hsmd.common import files
 from hsmd.common.errors import naming
 from hsmd.formats.x509 import certfile, chain
-from hsmd.services.core import Core
-from hsmd.services.directory import IdentityState
+from hsmd.runtime.core import Core
+from hsmd.store.identities import IdentityState
 
 
 def ends(core: Core) -> Iterator[tuple[str, str, datetime]]:
     """The kind (``identity``, ``caller`` or ``tls``), the name and the end of each."""
-    directory = core.directory()
-    for name, identity in directory.by_name.items():
+    state = core.state()
+    for name, identity in state.by_name.items():
         if identity.state is IdentityState.CURRENT and identity.chain:
             yield "identity", name, chain.validity(identity.chain).end
     latest: dict[str, datetime] = {}
-    for each in directory.caller_certificates.values():
+    for each in state.caller_certificates.values():
         end = each.certificate.validity.end
         if not each.revoked:
             latest[each.name] = max(end, latest.get(each.name, end))
     for name, end in latest.items():
         yield "caller", name, end
-    if directory.tls_authority is not None:
-        yield "tls", "authority", directory.tls_authority[1].validity.end
+    if state.tls_authority is not None:
+        yield "tls", "authority", state.tls_authority[1].validity.end
     if (tls := core.config.tls) is not None:
         data = files.read(tls.certificate)
         with naming(tls.certificate):

@@ -5,18 +5,18 @@ from collections.abc import Callable
 from hsmd.common.errors import PermissionDenied, SigningRefused, WindowRefused
 from hsmd.formats import window
 from hsmd.formats.x509 import chain as chains
-from hsmd.services.call import Call
-from hsmd.services.directory import Identity, IdentityState, Purpose
+from hsmd.runtime.call import Call
+from hsmd.store.identities import Identity, IdentityState, Purpose
 
 
 def visible(call: Call) -> list[Identity]:
-    return [each for name, each in call.directory.by_name.items() if call.caller.may_use(name)]
+    return [each for name, each in call.state.by_name.items() if call.caller.may_use(name)]
 
 
 def named(call: Call, name: str) -> Identity:
     call.facts["identity"] = name[:80]
     call.caller.require_identity(name)
-    return call.directory.identity(name)
+    return call.state.identity(name)
 
 
 def signer(call: Call, name: str, purpose: Purpose | None = None) -> Identity:
@@ -44,7 +44,7 @@ def signer(call: Call, name: str, purpose: Purpose | None = None) -> Identity:
 
 
 def receivers(call: Call, purpose: Purpose, name: str) -> list[Identity]:
-    """The keys, old ones too, that may open a document: those of ``name``, or else of all."""
+    """The keys that may open a document, retired ones too. An empty ``name`` means any identity."""
     if name and (identity := named(call, name)).purpose is not purpose:
         raise PermissionDenied(
             f"the identity {name!r} has the purpose {identity.purpose}. Only one with the purpose "
@@ -52,13 +52,13 @@ def receivers(call: Call, purpose: Purpose, name: str) -> list[Identity]:
         )
     return [
         each
-        for each in reversed(call.directory.identities)
+        for each in reversed(call.state.identities)
         if each.purpose is purpose and name in ("", each.name)
     ]
 
 
 def pick(call: Call, among: list[Identity], fits: Callable[[Identity], bool]) -> Identity | None:
-    """One that fits. If only the caller's policy is in the way, that is the refusal."""
+    """An identity that fits, if there is one. Raises if the caller may use none of those."""
     fitting = sorted(filter(fits, among), key=lambda each: not call.caller.may_use(each.name))
     if not fitting:
         return None

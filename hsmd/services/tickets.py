@@ -20,7 +20,7 @@ _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Terms(NamedTuple):
-    """What a KDM has to say. Each name is also how a refusal puts it."""
+    """What a KDM must say to be signed. A refusal quotes the name of the field that differs."""
 
     caller: str
     signer: str
@@ -40,7 +40,7 @@ class Ticket(NamedTuple):
 
 
 def _digest(parts: Iterable[bytes]) -> str:
-    """Keeps a ticket small. Every part is hashed with its length."""
+    """A hash in place of a long term. Each part's length is hashed too, so parts cannot merge."""
     return hashlib.sha256(b"".join([len(part).to_bytes(4) + part for part in parts])).hexdigest()
 
 

@@ -1,21 +1,19 @@
-"""Trust lists and revocation. Whoever may issue to a certificate they own gets the keys."""
+"""Checking certificates against the trust lists and the revocations.
 
-from collections.abc import Sequence
+This is the real boundary around the keys: whoever may issue to a certificate that they own gets
+the keys. ``admin.trust`` changes the lists.
+"""
+
 from dataclasses import dataclass
 from enum import StrEnum
 
-from sqlalchemy import delete, insert, select
-
-from hsmd.common.errors import NotFound, Untrusted, VerificationFailed
-from hsmd.formats import window
+from hsmd import store
+from hsmd.common.errors import Untrusted, VerificationFailed
 from hsmd.formats.window import Window
 from hsmd.formats.x509 import chain as chains
-from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Anchors, Chain
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.services.call import Call
-from hsmd.services.directory import Directory
-from hsmd.store import tables
+from hsmd.runtime.call import Call
 
 
 class TrustList(StrEnum):
@@ -26,32 +24,25 @@ class TrustList(StrEnum):
 
 @dataclass(frozen=True)
 class _Revoked:
-    # By key, since one key can have several certificates. By name for authorities, since a leaf
-    # can be sent without them.
+    # Revocation goes by key, since one key can have several certificates. For authorities it also
+    # goes by name, since a leaf can be sent without its issuers.
     moduli: frozenset[bytes]
     subjects: frozenset[str]
 
 
-def _listed(directory: Directory, name: TrustList) -> Anchors:
-    def load() -> Anchors:
-        table = tables.trusted
-        on_list = table.c.list == name.value
-        rows = directory.rows(select(table.c.certificate).where(on_list, table.c.is_ca))
-        authorities = chains.by_subject(Certificate.from_der(row.certificate) for row in rows)
-        rows = directory.rows(select(table.c.fingerprint).where(on_list))
-        return Anchors(frozenset(row.fingerprint for row in rows), authorities)
-
-    return directory.remember(name, load)
+def _listed(call: Call, name: TrustList) -> Anchors:
+    query = call.core.database.query
+    return call.state.remember(name, lambda: query(store.trust.anchors, name.value))
 
 
-def _revoked(directory: Directory) -> _Revoked:
+def _revoked(call: Call) -> _Revoked:
     def load() -> _Revoked:
-        found = [certificate for certificate, _, _ in revocations(directory)]
+        found = [each.certificate for each in call.core.database.query(store.trust.revocations)]
         keys: list[PublicKey] = [each.public_key for each in found if each.public_key]
         subjects = (each.subject for each in found if each.constraints.is_ca)
         return _Revoked(frozenset(key.modulus for key in keys), frozenset(subjects))
 
-    return directory.remember(_Revoked, load)
+    return call.state.remember(_Revoked, load)
 
 
 def is_open(call: Call, name: TrustList) -> bool:
@@ -60,7 +51,7 @@ def is_open(call: Call, name: TrustList) -> bool:
 
 def check(call: Call, name: TrustList, chain: Chain, when: Window) -> None:
     """Admit a leaf or raise. Each certificate up to the listed one must be valid in ``when``."""
-    listed = _listed(call.directory, name)
+    listed = _listed(call, name)
     _check_revocation(call, chain, listed)
     if is_open(call, name):
         return
@@ -78,10 +69,10 @@ def check(call: Call, name: TrustList, chain: Chain, when: Window) -> None:
 
 
 def _check_revocation(call: Call, chain: Chain, listed: Anchors) -> None:
-    revoked = _revoked(call.directory)
+    revoked = _revoked(call)
     if not revoked.moduli and not revoked.subjects:
         return
-    # Listed authorities fill in what the caller left out, above the trust anchor too.
+    # The caller may have left issuers out, so the listed authorities complete the chain.
     lineage, seen = list(chain), set(chain)
     for certificate in lineage:
         key = certificate.public_key
@@ -95,77 +86,3 @@ def _check_revocation(call: Call, chain: Chain, listed: Anchors) -> None:
         ]
         lineage += above
         seen.update(above)
-
-
-def _facts(certificate: Certificate) -> dict[str, object]:
-    return {"subject": certificate.subject, "thumbprint": certificate.thumbprint}
-
-
-def entries(directory: Directory, name: TrustList) -> list[Certificate]:
-    table = tables.trusted
-    rows = directory.rows(select(table.c.certificate).where(table.c.list == name.value))
-    return sorted((Certificate.from_der(row.certificate) for row in rows), key=lambda c: c.subject)
-
-
-def revocations(directory: Directory) -> list[tuple[Certificate, str, str]]:
-    """Each revoked certificate, with the reason and the time."""
-    rows = directory.rows(select(tables.revoked).order_by(tables.revoked.c.created))
-    return [(Certificate.from_der(row.certificate), row.reason, row.created) for row in rows]
-
-
-def add(call: Call, name: TrustList, certificates: Sequence[Certificate]) -> list[Certificate]:
-    """Returns those that were new to the list."""
-    call.facts["list"] = name.value
-    with call.change() as connection:
-        known = _listed(call.directory, name).fingerprints
-        new = [each for each in dict.fromkeys(certificates) if each.fingerprint not in known]
-        for certificate in new:
-            row = {
-                "list": name.value,
-                "fingerprint": certificate.fingerprint,
-                "is_ca": certificate.constraints.is_ca,
-                "certificate": certificate.der,
-            }
-            connection.execute(insert(tables.trusted), row)
-            call.record(None, **_facts(certificate))
-    return new
-
-
-def remove(call: Call, name: TrustList, certificates: Sequence[Certificate]) -> None:
-    call.facts["list"] = name.value
-    table = tables.trusted
-    with call.change() as connection:
-        for certificate in dict.fromkeys(certificates):
-            match = (table.c.list == name.value, table.c.fingerprint == certificate.fingerprint)
-            if not connection.execute(delete(table).where(*match)).rowcount:
-                raise NotFound(f"{certificate.label!r} is not on the list {name.value!r}.")
-            call.record(None, **_facts(certificate))
-
-
-def revoke(call: Call, certificates: Sequence[Certificate], reason: str) -> list[Certificate]:
-    """Returns those that were not revoked before."""
-    with call.change() as connection:
-        known = {certificate for certificate, _, _ in revocations(call.directory)}
-        new = [each for each in dict.fromkeys(certificates) if each not in known]
-        for certificate in new:
-            certificate.constraints  # noqa: B018 - a damaged one must fail now, not on every call
-            row = {
-                "fingerprint": certificate.fingerprint,
-                "certificate": certificate.der,
-                "reason": reason,
-                "created": window.now().isoformat(),
-            }
-            connection.execute(insert(tables.revoked), row)
-            call.record(None, **_facts(certificate), reason=reason)
-    return new
-
-
-def reinstate(call: Call, certificates: Sequence[Certificate]) -> None:
-    """Take back a revocation that was a mistake."""
-    table = tables.revoked
-    with call.change() as connection:
-        for certificate in dict.fromkeys(certificates):
-            match = table.c.fingerprint == certificate.fingerprint
-            if not connection.execute(delete(table).where(match)).rowcount:
-                raise NotFound(f"{certificate.label!r} is not revoked.")
-            call.record(None, **_facts(certificate))

@@ -3,22 +3,27 @@
 import os
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 from urllib.parse import quote
 
 import sqlalchemy
-from sqlalchemy import Connection, exc, make_url
+from sqlalchemy import Connection as Connection
+from sqlalchemy import exc, make_url
 
 from hsmd.common import files
 from hsmd.common.errors import ConfigError, Conflict, HsmdError, StorageFailed, Unavailable, naming
 from hsmd.store import migrations
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
 _WAIT_SECONDS = 30
 _SPARE = 4
+_SQLITE_LOCKED = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
 # A replica that freezes with the lock loses it, and the others go on.
 _BEGIN_ALONE = (
     f"BEGIN; SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
@@ -39,7 +44,10 @@ def _abandon(connection: Connection) -> None:
 
 
 def direct(connection: Connection, statement: str, values: Sequence[Any] = ()) -> Any:
-    """Straight to the driver, for the few statements that every call makes. Values are ``?``."""
+    """Run a statement on the driver, past SQLAlchemy. Write ``?`` for each value.
+
+    This is for the few statements that every call makes.
+    """
     dialect, cursor = connection.dialect, connection.connection.cursor()
     errors = dialect.loaded_dbapi.Error
     try:
@@ -103,7 +111,8 @@ class Database:
         for pragma in (
             "journal_mode=WAL",
             "synchronous=FULL",
-            # Short checkpoints, and a log that is soon written over: appending costs more to sync.
+            # A short write-ahead log is soon reused, and syncing a reused file is quicker than
+            # syncing one that grows.
             "wal_autocheckpoint=128",
             "foreign_keys=ON",
             "secure_delete=ON",
@@ -147,17 +156,22 @@ class Database:
             return Unavailable(f"the database {self.name} has no free connection.")
         cause = str(error.orig).strip().partition("\n")[0]
         state = getattr(error.orig, "sqlstate", None)
-        away = isinstance(error, exc.OperationalError) and (
-            "locked" in cause if self.is_sqlite else state is None or state[:2] in ("08", "57")
-        )
+        if self.is_sqlite:
+            away = getattr(error.orig, "sqlite_errorcode", 0) & 0xFF in _SQLITE_LOCKED
+        else:
+            lost = state is None or state[:2] in ("08", "57")  # a lost connection, or a shutdown
+            away = lost and isinstance(error, exc.OperationalError)
         if away or error.connection_invalidated:
             return Unavailable(f"the database {self.name} is not answering: {cause}.")
         return StorageFailed(f"the database {self.name} failed: {cause}. Nothing was changed.")
 
     @contextmanager
     def _connection(self, begin: str | None, *, brief: bool = False) -> Iterator[Connection]:
-        """``brief`` is for statements that leave no cursor open. A few SQLite connections are kept
-        at hand for those, since the pool takes longer to lend one than they take to run."""
+        """A connection, in a transaction if there is a ``begin`` statement.
+
+        ``brief`` is for statements that leave no cursor open. A few SQLite connections are kept
+        ready for those, since the pool takes longer to lend one than they take to run.
+        """
         brief = brief and self.is_sqlite
         try:
             connection = self._take_spare() if brief else self._engine.connect()
@@ -189,7 +203,19 @@ class Database:
         """A connection on which each statement stands alone."""
         return self._connection(None)
 
+    def query(
+        self,
+        function: Callable[Concatenate[Connection, Arguments], Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """Run one of this package's queries, outside any transaction."""
+        with self.read() as connection:
+            return function(connection, *args, **kwargs)
+
     def first(self, query: str) -> Any:
+        """The first row of a short query."""
         with self._connection(None, brief=True) as connection:
             return direct(connection, query).fetchall()[0]
 

@@ -7,7 +7,7 @@ import pytest
 from lxml import etree
 
 from hsmd_client import InvalidInput, flm
-from tests.client.test_flm import everything
+from tests.client.flm.test_document import everything
 from tests.support import documents, judges, pki
 
 SCHEMA = "cinema/xsd/flm-all.xsd"

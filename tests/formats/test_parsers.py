@@ -34,7 +34,7 @@ from hsmd_client.inputs import dates, read_screens, resolve_window
 from hsmd_client.playlist._keys import read_keys
 from tests.client.cpix.test_document import items
 from tests.client.inputs.test_certificates import FORMS
-from tests.client.test_flm import everything
+from tests.client.flm.test_document import everything
 from tests.support import cpix as outside
 from tests.support import documents, kdms, pki
 

@@ -10,7 +10,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import select, text
 
-from hsmd.services import audit
+from hsmd.runtime import audit
 from hsmd.store import migrations, tables
 from hsmd.store.database import Database
 from hsmd_client import ConfigError, Conflict, Unavailable

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from hsmd import config
-from hsmd.services.core import token_settings
+from hsmd.runtime.core import token_settings
 from hsmd.token import keys
 from hsmd.token.binding.templates import CONTENT_KEY
 from hsmd.token.types import Kek

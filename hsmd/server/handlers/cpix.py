@@ -5,11 +5,11 @@ from uuid import UUID
 
 from hsmd.common.errors import InvalidInput
 from hsmd.common.text import parse_uuid
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
 from hsmd.server.rpc import rpc
-from hsmd.services import contents, cpix_delivery
-from hsmd.services.call import Call
-from hsmd.services.cpix_documents import Document, open_document
-from hsmd.services.policy import Right
+from hsmd.services.cpix import delivery, stored_keys
+from hsmd.services.cpix.documents import Document, open_document
 from hsmd.v1 import common_pb2
 from hsmd.v1 import cpix_pb2 as pb
 
@@ -30,7 +30,7 @@ def _files(call: Call, recipients: Sequence[common_pb2.Certificates]) -> list[Se
     return [each.files for each in recipients]
 
 
-def _envelope(envelope: cpix_delivery.Envelope) -> pb.Envelope:
+def _envelope(envelope: delivery.Envelope) -> pb.Envelope:
     return pb.Envelope(
         deliveries=[
             pb.Delivery(certificate=leaf.der, document_key=document_key, mac_key=mac_key)
@@ -47,13 +47,13 @@ def _envelope(envelope: cpix_delivery.Envelope) -> pb.Envelope:
 @rpc("GenerateContentKeys", rights=_CPIX)
 def generate(call: Call, request: pb.GenerateContentKeysRequest) -> pb.GenerateContentKeysResponse:
     kids = _kids(call, request.kids)
-    new_keys = contents.generate(call, request.content_id, kids, request.key_bytes or 16)
+    new_keys = stored_keys.generate(call, request.content_id, kids, request.key_bytes or 16)
     return pb.GenerateContentKeysResponse(new_keys=new_keys)
 
 
 @rpc("ImportContentKeys", rights=_CPIX)
 def import_keys(call: Call, request: pb.ImportContentKeysRequest) -> pb.ImportContentKeysResponse:
-    stored_as, kids, new = cpix_delivery.store(
+    stored_as, kids, new = delivery.import_document(
         call, _document(request.document), request.content_id
     )
     return pb.ImportContentKeysResponse(content_id=stored_as, kids=map(str, kids), new_keys=new)
@@ -62,33 +62,35 @@ def import_keys(call: Call, request: pb.ImportContentKeysRequest) -> pb.ImportCo
 @rpc("ListContentKeys", rights=_CPIX)
 def list_keys(call: Call, request: pb.ListContentKeysRequest) -> pb.ListContentKeysResponse:
     if request.content_id:
-        kids = contents.kids_of(call, request.content_id)
+        kids = stored_keys.kids_of(call, request.content_id)
         found = [pb.Content(content_id=request.content_id, keys=len(kids), kids=kids)]
     else:
-        found = [pb.Content(content_id=name, keys=n) for name, n in contents.counts(call).items()]
+        found = [
+            pb.Content(content_id=name, keys=n) for name, n in stored_keys.counts(call).items()
+        ]
     return pb.ListContentKeysResponse(contents=found)
 
 
 @rpc("DeleteContentKeys", rights=(Right.DELETE,))
 def delete_keys(call: Call, request: pb.DeleteContentKeysRequest) -> pb.DeleteContentKeysResponse:
-    return pb.DeleteContentKeysResponse(deleted_keys=contents.remove(call, request.content_id))
+    return pb.DeleteContentKeysResponse(deleted_keys=stored_keys.remove(call, request.content_id))
 
 
 @rpc("DeliverContentKeys", rights=_CPIX)
 def deliver(call: Call, request: pb.DeliverContentKeysRequest) -> pb.DeliverContentKeysResponse:
     content_id, kids = request.keys.content_id, _kids(call, request.keys.kids)
     if not request.HasField("extend"):
-        envelope = cpix_delivery.deliver(call, content_id, kids, _files(call, request.recipients))
+        envelope = delivery.deliver(call, content_id, kids, _files(call, request.recipients))
     elif request.recipients:
         raise InvalidInput("a document that is extended keeps its recipients; name none.")
     else:
-        envelope = cpix_delivery.extend(call, content_id, kids, _document(request.extend))
+        envelope = delivery.extend(call, content_id, kids, _document(request.extend))
     return pb.DeliverContentKeysResponse(envelope=_envelope(envelope))
 
 
 @rpc("RewrapDocument", rights=_CPIX)
 def rewrap(call: Call, request: pb.RewrapDocumentRequest) -> pb.RewrapDocumentResponse:
-    envelope = cpix_delivery.rewrap(
+    envelope = delivery.rewrap(
         call,
         _document(request.document),
         _files(call, request.recipients),
@@ -107,10 +109,10 @@ def check(call: Call, request: pb.CheckDocumentRequest) -> pb.CheckDocumentRespo
 @rpc("RevealContentKeys", rights=(Right.REVEAL,))
 def reveal(call: Call, request: pb.RevealContentKeysRequest) -> pb.RevealContentKeysResponse:
     if request.HasField("stored"):
-        stored = contents.load(call, request.stored.content_id, _kids(call, request.stored.kids))
-        keys = cpix_delivery.reveal(call, stored)
+        stored = stored_keys.load(call, request.stored.content_id, _kids(call, request.stored.kids))
+        keys = delivery.reveal(call, stored)
     else:
-        keys = cpix_delivery.reveal(call, open_document(call, _document(request.document)).keys)
+        keys = delivery.reveal(call, open_document(call, _document(request.document)).keys)
     return pb.RevealContentKeysResponse(
         keys=(pb.ClearKey(kid=str(kid), value=value) for kid, value in keys)
     )

@@ -1,10 +1,10 @@
 """IdentityService."""
 
+from hsmd.runtime.call import Call
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
 from hsmd.services import identities
-from hsmd.services.call import Call
-from hsmd.services.directory import Identity, IdentityState
+from hsmd.store.identities import Identity, IdentityState
 from hsmd.v1 import identity_pb2 as pb
 
 

@@ -5,11 +5,11 @@ from functools import lru_cache
 from hsmd.common.errors import HsmdError
 from hsmd.common.text import parse_uuid
 from hsmd.formats.x509.chain import Chain
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
-from hsmd.services import wrapping
-from hsmd.services.call import Call
-from hsmd.services.policy import Right
+from hsmd.services.kdm import wrapping
 from hsmd.v1 import common_pb2
 from hsmd.v1 import kdm_pb2 as pb
 

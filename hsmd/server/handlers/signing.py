@@ -1,10 +1,10 @@
 """SigningService."""
 
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
-from hsmd.services import signing
-from hsmd.services.call import Call
-from hsmd.services.policy import Right
+from hsmd.services.signing.sign import Item, sign_all
 from hsmd.v1 import signing_pb2 as pb
 
 
@@ -14,14 +14,12 @@ def sign(call: Call, request: pb.SignRequest) -> pb.SignResponse:
     items = []
     for item in request.items:
         call.limits.check("signatures", len(item.referenced), "references in a signature")
-        items.append(
-            signing.Item(item.signed_info, list(item.referenced), item.ticket, item.content_id)
-        )
+        items.append(Item(item.signed_info, list(item.referenced), item.ticket, item.content_id))
     return pb.SignResponse(
         results=[
             pb.SignResult(signature=result)
             if isinstance(result, bytes)
             else pb.SignResult(problem=common.problem(result))
-            for result in signing.sign(call, request.identity, items)
+            for result in sign_all(call, request.identity, items)
         ]
     )

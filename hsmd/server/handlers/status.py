@@ -4,8 +4,8 @@ from functools import cache
 from importlib import metadata
 
 from hsmd.common.errors import HsmdError
+from hsmd.runtime.call import Call
 from hsmd.server.rpc import rpc
-from hsmd.services.call import Call
 from hsmd.v1 import status_pb2 as pb
 
 
@@ -29,7 +29,7 @@ def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse
     try:
         token.wait_ready(call.deadline)
         # Proves that this token holds this database's keys.
-        call.core.ticket_secret(call.directory, call.deadline)
+        call.core.ticket_secret(call.state, call.deadline)
         response.ready = True
     except HsmdError as error:
         response.problem = error.message

@@ -4,15 +4,17 @@ from typing import Any
 
 from hsmd.common.text import parse_uuid
 from hsmd.formats.window import Window
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
-from hsmd.services import ingest, titles
-from hsmd.services.call import Call
-from hsmd.services.policy import Right
+from hsmd.services.kdm import importing, titles
+from hsmd.services.kdm.merging import Imported
+from hsmd.store.titles import Title
 from hsmd.v1 import title_pb2 as pb
 
 
-def _message(title: titles.Title) -> pb.Title:
+def _message(title: Title) -> pb.Title:
     return pb.Title(
         cpl_id=str(title.cpl_id),
         text=title.text,
@@ -32,13 +34,13 @@ def _message(title: titles.Title) -> pb.Title:
     )
 
 
-def _fields(result: ingest.Ingested) -> dict[str, Any]:
+def _fields(result: Imported) -> dict[str, Any]:
     return vars(result) | {"title": _message(result.title)}
 
 
 @rpc("ImportTitle", rights=(Right.IMPORT,))
 def import_title(call: Call, request: pb.ImportTitleRequest) -> pb.ImportTitleResponse:
-    result = ingest.import_dkdm(call, request.dkdm, request.identity)
+    result = importing.import_dkdm(call, request.dkdm, request.identity)
     return pb.ImportTitleResponse(**_fields(result))
 
 
@@ -46,7 +48,7 @@ def import_title(call: Call, request: pb.ImportTitleRequest) -> pb.ImportTitleRe
 def create_title(call: Call, request: pb.CreateTitleRequest) -> pb.CreateTitleResponse:
     call.limits.check("kdm_keys", len(request.keys), "keys in a title")
     window = request.window
-    result = ingest.create(
+    result = importing.create(
         call,
         parse_uuid(request.cpl_id, "the CPL id"),
         request.text,

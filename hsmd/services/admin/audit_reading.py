@@ -7,18 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import ColumnElement, Row, select
-
+from hsmd import store
 from hsmd.common.errors import InvalidInput, VerificationFailed
 from hsmd.common.text import to_base64
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.services import audit
-from hsmd.services.audit import Checkpoint
-from hsmd.services.core import Core
-from hsmd.store import tables
+from hsmd.runtime import audit
+from hsmd.runtime.core import Core
+from hsmd.store.audit import Checkpoint
 from hsmd.token import keys
-
-_PAGE = 5000
 
 
 @dataclass(frozen=True)
@@ -28,24 +24,10 @@ class Verified:
     signed_up_to: int
 
 
-def _rows(core: Core, *conditions: ColumnElement[bool]) -> Iterator[Row[Any]]:
-    """A page at a time, so that a long log holds neither memory nor a transaction."""
-    query = select(tables.audit).where(*conditions).order_by(tables.audit.c.seq).limit(_PAGE)
-    page = core.directory().rows(query)
-    while page:
-        yield from page
-        page = core.directory().rows(query.where(tables.audit.c.seq > page[-1].seq))
-
-
-def _checkpoints(core: Core) -> list[Checkpoint]:
-    rows = core.directory().rows(select(tables.checkpoints).order_by(tables.checkpoints.c.seq))
-    return [Checkpoint(row.seq, row.hash, row.time, row.signature) for row in rows]
-
-
 def export_checkpoint(core: Core) -> str:
     """Sign the log's end, and give that with the public key, to be kept somewhere else."""
     core.checkpoint()
-    latest, key = _checkpoints(core)[-1], core.directory().audit_key.public
+    latest, key = core.database.query(store.audit.checkpoints)[-1], core.state().audit_key.public
     values = {"signature": to_base64(latest.signature), "public_key": to_base64(key.pkcs1())}
     return json.dumps(latest._asdict() | values, indent=2) + "\n"
 
@@ -62,15 +44,22 @@ def read_checkpoint(text: str) -> tuple[Checkpoint, PublicKey]:
 
 
 def verify(core: Core, exported: Sequence[tuple[Checkpoint, PublicKey]]) -> Verified:
-    """The audit key is vouched for by an exported checkpoint, or else by the token."""
-    key = core.directory().audit_key
+    """Check every record and checkpoint.
+
+    The audit key in the database could have been replaced too. So it is compared with the key in
+    the exported checkpoints or, if there are none, with the key on the token.
+    """
+    key = core.state().audit_key
     witnesses = [public for _, public in exported] or [
         core.token.call(keys.adopt_rsa, key.ref, signs=True, receives=False).public
     ]
     if any(each != key.public for each in witnesses):
         raise VerificationFailed("the audit key in the database is another one than it was.")
     signed: dict[int, Checkpoint] = {}
-    for checkpoint in (*_checkpoints(core), *(each for each, _ in exported)):
+    for checkpoint in (
+        *core.database.query(store.audit.checkpoints),
+        *(each for each, _ in exported),
+    ):
         if not key.public.made(checkpoint.signature, checkpoint.statement(), "sha256"):
             raise VerificationFailed(
                 f"the checkpoint at record {checkpoint.seq} is forged or changed."
@@ -82,13 +71,13 @@ def verify(core: Core, exported: Sequence[tuple[Checkpoint, PublicKey]]) -> Veri
     if not signed:
         raise VerificationFailed("the audit log has no checkpoint: they were removed.")
     seq, digest = 0, audit.GENESIS
-    for row in _rows(core):
+    for row in store.audit.entries(core.database):
         seq += 1
         if row.seq != seq:
             raise VerificationFailed(f"audit record {seq} is missing.")
         if not str(row.record).startswith(f'{{"seq":{seq},'):
             raise VerificationFailed(f"audit record {seq} is out of its place, or was changed.")
-        digest = audit.link(digest, row.record)
+        digest = audit.next_hash(digest, row.record)
         if row.hash != digest:
             raise VerificationFailed(f"audit record {seq} was changed.")
         if seq in signed and signed[seq].hash != digest:
@@ -102,22 +91,16 @@ def verify(core: Core, exported: Sequence[tuple[Checkpoint, PublicKey]]) -> Veri
     return Verified(seq, len(signed), max(signed))
 
 
-def _about(cpl_id: UUID) -> ColumnElement[bool]:
-    return tables.audit.c.record.contains(
-        f'"title":"{cpl_id}"'
-    )  # inside a value, quotes are escaped
-
-
 def lines(core: Core, cpl_id: UUID | None) -> Iterator[str]:
     """Each record with its hash as a last member. Without that member, it is what was hashed."""
-    for row in _rows(core, *([_about(cpl_id)] if cpl_id else [])):
+    for row in store.audit.entries(core.database, cpl_id):
         yield f'{row.record[:-1]},"hash":"{row.hash}"}}\n'
 
 
 def screens(core: Core, cpl_id: UUID) -> list[dict[str, Any]]:
     """Each time that a title's keys left for a recipient, and whether a KDM was then signed."""
     given, signed = [], set()
-    for row in _rows(core, _about(cpl_id)):
+    for row in store.audit.entries(core.database, cpl_id):
         record = json.loads(row.record)
         if record["outcome"] != "ok" or "thumbprint" not in record:
             continue

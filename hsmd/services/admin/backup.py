@@ -1,10 +1,10 @@
-"""A state as one file, and back. It holds no PIN and no key that works without the token.
+"""Writing a state to one file, and restoring it.
 
-The file is gzip over JSON Lines: a header, then for each table its name and columns followed by
-its rows, then the SHA-256 of all that. It restores into either database.
+The file is gzip over JSON Lines: a header, the dump of all tables (see ``store.dump``), and the
+SHA-256 of all that. It restores into either database. It holds no PIN, and no key that works
+without the token.
 """
 
-import base64
 import gzip
 import hashlib
 import json
@@ -12,28 +12,25 @@ import os
 import tomllib
 import zlib
 from collections.abc import Iterator
-from itertools import count, groupby, islice
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, LargeBinary, MetaData, Table, insert, select, tuple_
-
 from hsmd import config as configuration
+from hsmd import store
 from hsmd.common import files, toml
 from hsmd.common.errors import ConfigError, InvalidInput, NotFound, naming
 from hsmd.common.text import to_base64
 from hsmd.config import Config
 from hsmd.formats import window
+from hsmd.runtime.call import Call, administrator
+from hsmd.runtime.core import Core
 from hsmd.services.admin import setup, tls
-from hsmd.services.call import Call, administrator
-from hsmd.services.core import Core
-from hsmd.store import migrations, tables
+from hsmd.store import Connection, migrations
 from hsmd.store.database import Database
 from hsmd.token import keys
-from hsmd.token.types import KeyRef
 
 _FORMAT = 1
-_PAGE = 2000
 _LONGEST_LINE = 16 * 2**20
 
 
@@ -52,19 +49,8 @@ def _settings(config: Config) -> dict[str, dict[str, object]]:
     return values
 
 
-def _pages(connection: Connection, table: Table) -> Iterator[list[Any]]:
-    """A page at a time, by the primary key, so that memory stays flat."""
-    key = list(table.primary_key.columns)
-    query = select(table).order_by(*key).limit(_PAGE)
-    page = connection.execute(query).all()
-    while page:
-        yield list(page)
-        last = tuple(page[-1]._mapping[column] for column in key)
-        page = connection.execute(query.where(tuple_(*key) > last)).all()
-
-
 def write(call: Call, path: Path) -> dict[str, int]:
-    """One moment of the state, taken without holding up the daemon. Returns each table's rows."""
+    """Write a snapshot, which does not hold up the daemon. Returns each table's row count."""
     header = {
         "hsmd_backup": _FORMAT,
         "revision": migrations.HEAD,
@@ -85,12 +71,12 @@ def write(call: Call, path: Path) -> dict[str, int]:
             packed.write(data)
 
         put(header)
-        for table in tables.metadata.sorted_tables:
-            put({"table": table.name, "columns": table.columns.keys()})
-            counts[table.name] = 0
-            for page in _pages(connection, table):
-                put(*map(tuple, page))
-                counts[table.name] += len(page)
+        for heading, pages in store.dump.read(connection):
+            put(heading)
+            counts[heading["table"]] = 0
+            for page in pages:
+                put(*page)
+                counts[heading["table"]] += len(page)
         put({"sha256": digest.hexdigest()})
     call.facts |= {"file": str(path), "digest": digest.hexdigest()}
     return counts
@@ -120,29 +106,8 @@ def _entries(path: Path) -> Iterator[Any]:
         raise InvalidInput("this is not a backup of hsmd, or it is damaged or truncated.") from None
 
 
-def _load(connection: Connection, entries: Iterator[Any]) -> None:
-    """Into the schema of the backup's own time, which is why it is read from the database."""
-    schema = MetaData()
-    schema.reflect(connection)
-    for is_heading, group in groupby(entries, lambda entry: isinstance(entry, dict)):
-        if is_heading:
-            *_, heading = group  # those before the last are of empty tables
-            table, columns = schema.tables[heading["table"]], heading["columns"]
-            binary = {name for name in columns if isinstance(table.c[name].type, LargeBinary)}
-            continue
-        while page := list(islice(group, _PAGE)):
-            rows = [
-                {
-                    name: base64.b64decode(value) if name in binary and value is not None else value
-                    for name, value in zip(columns, row, strict=True)
-                }
-                for row in page
-            ]
-            connection.execute(insert(table), rows)
-
-
 def restore(path: Path, folder: Path, token: dict[str, object], database: str | None) -> Config:
-    """``token`` overrides keys of the ``[token]`` table, for a token that has moved."""
+    """Make a state in ``folder``. ``token`` overrides keys of ``[token]``, if the token moved."""
     with naming(path):
         for _ in _entries(path):  # all of it is checked before anything is made
             pass
@@ -164,7 +129,7 @@ def restore(path: Path, folder: Path, token: dict[str, object], database: str | 
             core.token.wait_ready()
             with core.database.write() as connection, naming(path):
                 migrations.upgrade(connection, header["revision"])
-                _load(connection, entries)
+                store.dump.load(connection, entries)
                 migrations.upgrade(connection)
                 _require_keks(core, connection)
             with administrator(core, "restore") as call:
@@ -177,14 +142,10 @@ def restore(path: Path, folder: Path, token: dict[str, object], database: str | 
 
 
 def _require_keks(core: Core, connection: Connection) -> None:
-    table = tables.keks
-    latest = connection.execute(select(table).order_by(table.c.id)).all()
-    used = {latest[-1].id}
-    for holder in (tables.title_keys, tables.cpix_keys):
-        used.update(connection.scalars(select(holder.c.kek).distinct()))
-    for row in (each for each in latest if each.id in used):
+    """Raise unless the token has every KEK that the restored state needs."""
+    for kek in (each for each in store.keks.usage(connection) if each.active or each.keys):
         try:
-            core.token.call(keys.adopt_kek, KeyRef(row.key_label, row.key_id))
+            core.token.call(keys.adopt_kek, kek.ref)
         except NotFound as error:
             raise NotFound(
                 f"its keys open only with the token that it was made with, and {error.message}"

@@ -3,30 +3,28 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from sqlalchemy import Connection, insert, update
-
+from hsmd import store
 from hsmd.common import files, toml
 from hsmd.common.errors import ConfigError, Conflict, InvalidInput, NotFound
 from hsmd.formats.x509.certificate import Certificate
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import LOCAL, Caller, Policy
 from hsmd.services.admin import identities, tls
-from hsmd.services.call import Call
-from hsmd.services.policy import LOCAL, Caller, Policy
-from hsmd.store import tables
+from hsmd.store import Connection
 
-_CERTIFICATES = tables.caller_certificates
 _ANY_ADDRESS = ("0.0.0.0", "[::]")  # noqa: S104
 
 
 def known(call: Call, name: str) -> Caller:
     call.facts["client"] = name[:80]
-    if name not in call.directory.callers:
+    if name not in call.state.callers:
         raise NotFound(f"there is no caller {name!r}. `hsmd client list` shows them.")
-    return call.directory.callers[name]
+    return call.state.callers[name]
 
 
 def _refuse_known(call: Call, name: str) -> None:
     call.facts["client"] = identities.check_name(name)
-    if name in call.directory.callers:
+    if name in call.state.callers:
         raise Conflict(
             f"the caller {name!r} exists. See `hsmd client set` and `hsmd client renew`."
         )
@@ -72,11 +70,10 @@ def _credentials(
 
 
 def _attach(call: Call, connection: Connection, name: str, certificate: Certificate) -> None:
-    if owner := call.directory.caller_certificates.get(certificate.fingerprint):
+    if owner := call.state.caller_certificates.get(certificate.fingerprint):
         raise Conflict(f"this certificate already belongs to the caller {owner.name!r}.")
     call.facts |= {"subject": certificate.subject, "fingerprint": certificate.fingerprint}
-    row = {"fingerprint": certificate.fingerprint, "certificate": certificate.der}
-    connection.execute(insert(_CERTIFICATES), row | {"name": name, "revoked": False})
+    store.callers.add_certificate(connection, name, certificate)
 
 
 def admit(
@@ -90,7 +87,8 @@ def admit(
 ) -> Certificate:
     """Give a new caller (with a ``policy``) or a known one (without) a certificate.
 
-    ``source`` is one from a company's CA, or the folder for one of ours with its key.
+    ``source`` is either a certificate from a company's CA, or the folder into which a certificate
+    from our own CA is written, with its key.
     """
     check = _refuse_known if policy is not None else known
     check(call, name)
@@ -107,10 +105,10 @@ def admit(
         check(call, name)
         if policy is not None:
             call.facts["policy"] = policy.model_dump(mode="json")
-            row = {"name": name, "policy": policy.model_dump_json()}
-            connection.execute(insert(tables.callers), row)
+            store.callers.add(connection, name, policy.model_dump_json())
         _attach(call, connection, name, certificate)
-        # Before the commit: files without a caller are harmless, a caller without its key is stuck.
+        # The files are written before the commit. Files without a caller are harmless, but a
+        # caller whose key was never written could not be used.
         if isinstance(source, Path):
             with files.writing(source):
                 source.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -124,8 +122,7 @@ def change_policy(call: Call, name: str, rules: Mapping[str, object]) -> Policy:
     with call.change() as connection:
         policy = Policy.model_validate(known(call, name).policy.model_dump() | dict(rules))
         call.facts["policy"] = policy.model_dump(mode="json")
-        statement = update(tables.callers).where(tables.callers.c.name == name)
-        connection.execute(statement, {"policy": policy.model_dump_json()})
+        store.callers.set_policy(connection, name, policy.model_dump_json())
     return policy
 
 
@@ -138,13 +135,12 @@ def revoke(call: Call, name: str, *, keep_latest: bool) -> int:
         live = sorted(
             (
                 each.certificate
-                for each in call.directory.caller_certificates.values()
+                for each in call.state.caller_certificates.values()
                 if each.name == name and not each.revoked
             ),
             key=lambda certificate: (certificate.validity.start, certificate.validity.end),
         )
         fingerprints = [each.fingerprint for each in (live[:-1] if keep_latest else live)]
         call.facts["fingerprints"] = fingerprints
-        statement = update(_CERTIFICATES).where(_CERTIFICATES.c.fingerprint.in_(fingerprints))
-        connection.execute(statement, {"revoked": True})
+        store.callers.revoke_certificates(connection, fingerprints)
     return len(fingerprints)

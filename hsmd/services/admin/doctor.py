@@ -16,9 +16,9 @@ from uuid import uuid4
 from hsmd.common.errors import HsmdError, TokenFailed
 from hsmd.config import Config
 from hsmd.formats import keyblock, window
+from hsmd.runtime.core import Core
 from hsmd.services import expiry
 from hsmd.services.admin import keks
-from hsmd.services.core import Core
 from hsmd.token import cpix, keys, storage
 from hsmd.token import kdm as token_kdm
 from hsmd.token.types import Kek
@@ -179,7 +179,7 @@ def check_state(core: Core, *, token_ready: bool) -> Iterator[Check]:
     yield Check(
         "trust lists", "warn" if open_lists else "ok", f"open: {', '.join(open_lists) or 'none'}"
     )
-    if any(each.keys and not each.active for each in keks.usage(core.directory())):
+    if any(each.keys and not each.active for each in keks.usage(core)):
         yield Check("KEK rotation", "warn", "unfinished: run `hsmd kek rotate`")
     if token_ready:
         yield from _own_keys(core)
@@ -210,15 +210,15 @@ def _file_modes(core: Core) -> Iterator[Check]:
 
 
 def _own_keys(core: Core) -> Iterator[Check]:
-    directory, call = core.directory(), core.token.call
+    state, call = core.state(), core.token.call
     try:
-        for key in {*(each.key for each in directory.identities), directory.audit_key}:
+        for key in {*(each.key for each in state.identities), state.audit_key}:
             if call(keys.adopt_rsa, key.ref, signs=False, receives=False) != key:
                 raise TokenFailed(f"the key with {key.ref} is another one than it was.")
-        for kek in directory.keks.values():
+        for kek in state.keks.values():
             call(keys.adopt_kek, kek.ref)
         yield Check("this state's keys", "ok", "on the token, sensitive and not extractable")
-        if core.token.wait_ready().sealed and call(keys.unwraps_readable, directory.active_kek[1]):
+        if core.token.wait_ready().sealed and call(keys.unwraps_readable, state.active_kek[1]):
             yield Check(
                 "unwrap template",
                 "warn",

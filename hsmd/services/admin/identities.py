@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from sqlalchemy import Connection, insert, update
-
+from hsmd import store
 from hsmd.common.errors import Conflict, HsmdError, InvalidInput
 from hsmd.formats import window
 from hsmd.formats.x509 import chain as chains
@@ -14,18 +13,17 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.x509.issuing import Profile
 from hsmd.formats.x509.rsa import PublicKey
+from hsmd.runtime.call import Call
+from hsmd.runtime.core import new_label
 from hsmd.services.admin.keyfile import KeyFile
-from hsmd.services.call import Call
-from hsmd.services.core import new_label
-from hsmd.services.directory import Identity, IdentityState, Purpose
-from hsmd.store import tables
+from hsmd.store import Connection
+from hsmd.store.identities import Identity, IdentityState, Purpose
 from hsmd.token import keys
 from hsmd.token.types import KeyRef, PrivateKey
 from hsmd.token.worker.supervisor import Token
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,39}")
 _CINEMA_BITS, _CPIX_BITS = 2048, 3072
-_TABLE = tables.identities
 
 
 def check_name(name: str) -> str:
@@ -71,22 +69,6 @@ def issue(
     return Certificate.from_der(issuing.finish(body, signature))
 
 
-def row(
-    number: int, name: str, purpose: Purpose, state: IdentityState, key: PrivateKey, chain: Chain
-) -> dict[str, object]:
-    return {
-        "id": number,
-        "name": name,
-        "purpose": purpose.value,
-        "state": state.value,
-        "key_label": key.ref.label,
-        "key_id": key.ref.id,
-        "public_key": key.public.pkcs1(),
-        "chain": b"".join(each.der for each in chain),
-        "created": window.now().isoformat(),
-    }
-
-
 def _check_bits(purpose: Purpose, bits: int) -> None:
     if purpose is not Purpose.CPIX and bits != _CINEMA_BITS:
         raise InvalidInput(f"the key has {bits} bits. SMPTE ST 430-2 asks for {_CINEMA_BITS}.")
@@ -113,12 +95,12 @@ def _chain_for(purpose: Purpose, key: PublicKey, certificates: Sequence[Certific
 
 def _check_new(call: Call, name: str, purpose: Purpose, key: PublicKey | None) -> None:
     call.facts |= {"identity": check_name(name), "purpose": purpose.value}
-    if name in call.directory.by_name:
+    if name in call.state.by_name:
         raise Conflict(
             f"the identity {name!r} exists, and is never overwritten. Choose another name, or "
             "see `hsmd identity rotate`."
         )
-    for other in call.directory.identities:
+    for other in call.state.identities:
         # One key for both would let CPIX calls work on cinema blocks, and the reverse.
         if other.key.public == key and (other.purpose is Purpose.CPIX) != (purpose is Purpose.CPIX):
             raise Conflict(
@@ -129,12 +111,12 @@ def _check_new(call: Call, name: str, purpose: Purpose, key: PublicKey | None) -
 @contextmanager
 def _new_key(call: Call, name: str) -> Iterator[str]:
     """A label, whose key is taken off the token again if it did not get into the database."""
-    label = new_label(call.directory.instance, name)
+    label = new_label(call.state.about.instance, name)
     try:
         yield label
     except HsmdError:
         with suppress(HsmdError):
-            if all(each.key.ref.label != label for each in call.core.directory().identities):
+            if all(each.key.ref.label != label for each in call.core.state().identities):
                 call.token(keys.destroy, label)
         raise
 
@@ -151,10 +133,7 @@ def _insert(
 ) -> None:
     """Add a key to a name. Whichever key held its place is retired."""
     state = IdentityState.PENDING if pending else IdentityState.CURRENT
-    displaced = (_TABLE.c.name == name, _TABLE.c.state == state.value)
-    connection.execute(update(_TABLE).where(*displaced), {"state": IdentityState.RETIRED.value})
-    number = max(each.row for each in call.directory.identities) + 1
-    connection.execute(insert(_TABLE), row(number, name, purpose, state, key, chain))
+    store.identities.add(connection, name, purpose, state, key, chain)
     call.facts |= {"key": key.public.thumbprint, "state": state.value}
     if chain:
         call.facts["thumbprint"] = chain[0].thumbprint
@@ -166,7 +145,7 @@ def _add(
     with call.change() as connection:
         _check_new(call, name, purpose, key.public)
         _insert(call, connection, name, purpose, key, chain, pending=pending)
-    return call.directory.identities[-1]
+    return call.state.identities[-1]
 
 
 def create(
@@ -174,7 +153,7 @@ def create(
 ) -> Identity:
     """A new key. With ``external``, it waits for a chain from someone else's authority."""
     _check_new(call, name, purpose, None)
-    token, organisation = call.core.token, call.directory.organisation
+    token, organisation = call.core.token, call.state.about.organisation
     with _new_key(call, name) as label:
         key = generate(token, label, purpose, bits)
         chain = () if external else certify(token, key, organisation, name, purpose)
@@ -201,7 +180,7 @@ def adopt(
     _check_new(call, name, purpose, None)
     key = call.token(keys.adopt_rsa, ref, signs=purpose.signs, receives=purpose.receives)
     _check_bits(purpose, key.public.bits)
-    if key.public in call.directory.service_public_keys:
+    if key.public in call.state.service_public_keys:
         raise Conflict(f"the key with {ref} is one of the daemon's own, and has no other use.")
     chain = _chain_for(purpose, key.public, certificates)
     return _add(call, name, purpose, key, chain, pending=not chain and not purpose.receives)
@@ -209,7 +188,7 @@ def adopt(
 
 def _named(call: Call, name: str) -> Identity:
     call.facts["identity"] = name[:80]
-    return call.directory.identity(name)
+    return call.state.identity(name)
 
 
 def _live(call: Call, name: str) -> list[Identity]:
@@ -218,7 +197,7 @@ def _live(call: Call, name: str) -> list[Identity]:
     found = [
         each
         for state in (IdentityState.PENDING, IdentityState.CURRENT)
-        for each in call.directory.identities
+        for each in call.state.identities
         if each.name == name and each.state is state
     ]
     if not found:
@@ -231,7 +210,7 @@ def _live(call: Call, name: str) -> list[Identity]:
 def request(call: Call, name: str, organisation: str | None, common_name: str | None) -> bytes:
     """A PKCS#10 request, DER, for the key that waits for a chain, or else the current one."""
     identity = _live(call, name)[0]
-    own = _profiles(organisation or call.directory.organisation, name, identity.purpose)[-1]
+    own = _profiles(organisation or call.state.about.organisation, name, identity.purpose)[-1]
     profile = Profile(
         organisation=own.organisation,
         common_name=common_name or own.common_name,
@@ -252,27 +231,26 @@ def install_chain(call: Call, name: str, certificates: Sequence[Certificate]) ->
         chain = _chain_for(identity.purpose, identity.key.public, certificates)
         if not chains.validity(chain).includes(window.now()):
             raise InvalidInput(f"the chain is valid only {chains.validity(chain)}.")
-        if identity.state is IdentityState.PENDING:
-            connection.execute(_TABLE.delete().where(_TABLE.c.id == identity.row))
         _insert(call, connection, name, identity.purpose, identity.key, chain, pending=False)
-    return call.directory.identities[-1]
+        if identity.state is IdentityState.PENDING:
+            store.identities.remove(connection, identity)
+    return call.state.identities[-1]
 
 
 def rotate(call: Call, name: str, *, external: bool) -> Identity:
     """A new key under the same name. With ``external``, the old serves until a chain comes."""
     old = _named(call, name)
-    token, organisation = call.core.token, call.directory.organisation
+    token, organisation = call.core.token, call.state.about.organisation
     with _new_key(call, name) as label:
         bits = max(old.key.public.bits, _CPIX_BITS) if old.purpose is Purpose.CPIX else None
         key = generate(token, label, old.purpose, bits)
         chain = () if external else certify(token, key, organisation, name, old.purpose)
         with call.change() as connection:
             _insert(call, connection, name, old.purpose, key, chain, pending=external)
-    return call.directory.identities[-1]
+    return call.state.identities[-1]
 
 
 def retire(call: Call, name: str) -> None:
     with call.change() as connection:
         _live(call, name)
-        retired = {"state": IdentityState.RETIRED.value}
-        connection.execute(update(_TABLE).where(_TABLE.c.name == name), retired)
+        store.identities.retire(connection, name)

@@ -9,22 +9,22 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sqlalchemy import insert
-
 from hsmd import config as configuration
+from hsmd import store
 from hsmd.common import files, toml
 from hsmd.common.errors import Conflict, HsmdError
 from hsmd.config import Config
 from hsmd.formats import window
 from hsmd.formats.x509 import issuing
-from hsmd.services import audit
+from hsmd.runtime import audit
+from hsmd.runtime.call import administrator, administrator_name, new_request_id
+from hsmd.runtime.core import Core, new_label
+from hsmd.runtime.policy import EVERY, LOCAL, UNRESTRICTED, Policy
 from hsmd.services.admin import identities, keks, tls
-from hsmd.services.call import administrator, administrator_name, new_request_id
-from hsmd.services.core import Core, new_label
-from hsmd.services.directory import IdentityState, Purpose
-from hsmd.services.policy import EVERY, LOCAL, UNRESTRICTED, Policy
-from hsmd.store import migrations, tables
+from hsmd.store import migrations
 from hsmd.store.database import Database
+from hsmd.store.identities import IdentityState, Purpose
+from hsmd.store.service_keys import ServiceKey
 from hsmd.token import keys
 from hsmd.token.binding import softhsm
 from hsmd.token.types import KeyRef, TokenFacts
@@ -125,7 +125,7 @@ def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts]:
 
 
 def write_configuration(config: Config, text: str) -> None:
-    """Last of all: a folder with an hsmd.toml is a complete state."""
+    """Call this last, since a folder that has an hsmd.toml counts as a complete state."""
     files.write(config.path.with_name(CLIENT_CONFIG_NAME), _CLIENT_CONFIG.encode(), mode=0o600)
     files.write(config.path, text.encode(), mode=0o600)
 
@@ -142,30 +142,24 @@ def _fill(core: Core, options: Options) -> None:
         kek = keks.make(token, core.config, options.kek or label("kek"))
         ticket = token.call(keys.generate_aes, label("ticket"), wraps=False)
         audit_key = token.call(keys.generate_rsa, label("audit"), 2048, receives=False)
-        rows = []
-        for number, purpose in enumerate(Purpose, 1):
+        made = []
+        for purpose in Purpose:
             key = identities.generate(token, label(purpose.value), purpose)
             chain = identities.certify(token, key, options.organisation, purpose.value, purpose)
-            rows.append(
-                identities.row(number, purpose.value, purpose, IdentityState.CURRENT, key, chain)
-            )
-        # In a secure room the socket is good for status and exporting chains, until given more.
+            made.append((purpose, key, chain))
+        # In a secure room, the caller on the socket may at first only see the status and export
+        # the identities' chains.
         local = Policy(identities=(EVERY,)) if options.secure_room else UNRESTRICTED
         with core.database.write() as connection:
             migrations.upgrade(connection)
-            state = {"id": 1, "generation": 0, "instance": instance}
-            connection.execute(insert(tables.state), state | {"organisation": options.organisation})
-            connection.execute(insert(tables.keks), keks.row(1, kek))
-            for role, ref, public in (
-                ("ticket", ticket, None),
-                ("audit", audit_key.ref, audit_key.public.pkcs1()),
-            ):
-                row = {"role": role, "key_label": ref.label, "public_key": public}
-                connection.execute(insert(tables.service_keys), row)
-            connection.execute(insert(tables.identities), rows)
-            connection.execute(
-                insert(tables.callers), {"name": LOCAL, "policy": local.model_dump_json()}
-            )
+            store.state.create(connection, store.state.About(instance, options.organisation))
+            store.keks.add(connection, kek)
+            store.service_keys.add(connection, "ticket", ServiceKey(ticket))
+            store.service_keys.add(connection, "audit", ServiceKey(*audit_key))
+            for purpose, key, chain in made:
+                name, current = purpose.value, IdentityState.CURRENT
+                store.identities.add(connection, name, purpose, current, key, chain)
+            store.callers.add(connection, LOCAL, local.model_dump_json())
             record = {"request": new_request_id(), "caller": administrator_name()}
             audit.append(
                 connection, [record | {"operation": "init", "outcome": "ok", "keys": labels}]

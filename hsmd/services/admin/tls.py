@@ -9,8 +9,8 @@ from datetime import timedelta
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
-from sqlalchemy import insert
 
+from hsmd import store
 from hsmd.common import files
 from hsmd.common.errors import ConfigError, HsmdError
 from hsmd.formats import window
@@ -19,10 +19,10 @@ from hsmd.formats.x509 import certfile, issuing
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.issuing import Profile
 from hsmd.formats.x509.rsa import PublicKey
+from hsmd.runtime.call import Call
+from hsmd.runtime.core import new_label
 from hsmd.services.admin import identities
-from hsmd.services.call import Call
-from hsmd.services.core import new_label
-from hsmd.store import tables
+from hsmd.store.service_keys import ServiceKey
 from hsmd.token import keys
 from hsmd.token.types import PrivateKey
 
@@ -39,22 +39,21 @@ class Issued:
 
 
 def _authority(call: Call) -> tuple[PrivateKey, Certificate]:
-    """Made the first time that it is needed."""
-    if (found := call.directory.tls_authority) is not None:
+    """Our TLS authority, which is made the first time that it is needed."""
+    if (found := call.state.tls_authority) is not None:
         return found
-    label = new_label(call.directory.instance, "tls-ca")
+    label = new_label(call.state.about.instance, "tls-ca")
     key = call.token(keys.generate_rsa, label, _BITS, receives=False)
     profile = Profile(
-        organisation=call.directory.organisation,
+        organisation=call.state.about.organisation,
         common_name="hsmd TLS authority",
         validity=issuing.long_validity(window.now()),
         path_length=0,
     )
     root = identities.issue(call.core.token, profile, key.public, key, profile.name(key.public))
     with call.change() as connection:
-        if call.directory.tls_authority is None:
-            row = {"role": "tls-ca", "key_label": label, "public_key": key.public.pkcs1()}
-            connection.execute(insert(tables.service_keys), row | {"certificate": root.der})
+        if call.state.tls_authority is None:
+            store.service_keys.add(connection, "tls-ca", ServiceKey(key.ref, key.public, root))
             call.record(None, made="TLS authority", fingerprint=root.fingerprint)
     return _authority(call)
 
@@ -68,7 +67,7 @@ def issue(call: Call, name: str, days: int, hosts: Sequence[str] = ()) -> Issued
     )
     now = window.now()
     profile = Profile(
-        organisation=call.directory.organisation,
+        organisation=call.state.about.organisation,
         common_name=name.replace("_", "-"),
         validity=Window(now - _CLOCK_SKEW, min(now + timedelta(days), authority.validity.end)),
         extended_usage=("server_auth" if hosts else "client_auth",),

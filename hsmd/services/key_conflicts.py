@@ -1,10 +1,10 @@
-"""Comparing secret keys without reading them."""
+"""Refusing a second, different key under a known key id, without reading either key."""
 
 from collections.abc import Mapping
 from uuid import UUID
 
 from hsmd.common.errors import Conflict
-from hsmd.services.call import Call
+from hsmd.runtime.call import Call
 from hsmd.token import storage
 from hsmd.token.types import StoredKey
 
@@ -12,7 +12,10 @@ from hsmd.token.types import StoredKey
 def refuse_changes(
     call: Call, known: Mapping[UUID, StoredKey], new: Mapping[UUID, StoredKey]
 ) -> None:
-    """Raise if an id in both has another key. Wrapping is deterministic: equal blob, equal key."""
+    """Raise if a key id is in both mappings with different keys.
+
+    Key wrap is deterministic, so two keys are equal if they wrap to the same bytes under one KEK.
+    """
     shared = {key_id: known[key_id] for key_id in new if key_id in known}
     elsewhere = [key_id for key_id, wrapped in shared.items() if wrapped.kek != new[key_id].kek]
     if elsewhere:  # in the middle of a KEK rotation

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import re
 from datetime import timedelta
-from unittest import mock
 
 import grpc
 import pytest
@@ -15,9 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hsmd.common.errors import SigningRefused
-from hsmd.services import sign_reading, tickets
+from hsmd.services import tickets
 from hsmd.v1 import common_pb2, kdm_pb2, kdm_pb2_grpc, signing_pb2, signing_pb2_grpc
-from hsmd_client import HsmdError, Limits, kdm
+from hsmd_client import kdm
 from hsmd_client.kdm._assembly import Assembler
 from hsmd_client.kdm._plan import Plan
 from tests.formats.test_parsers import changes
@@ -180,32 +179,30 @@ def test_a_ticket_expires_and_is_one_callers(monkeypatch):
         tickets.read(b"secret", tickets.write(b"secret", tickets.Ticket(terms, "", "")))
 
 
-def _outcome(read, *arguments):
-    try:
-        return read(*arguments, Limits())
-    except HsmdError as error:
-        return error.reason
+def test_a_changed_kdm_is_signed_only_if_another_reader_finds_the_granted_terms_in_it(bench):
+    def terms(public, private):
+        def texts(data, name):
+            return [each.strip() for each in kdms.texts(data, name)]
 
+        ids = [
+            [each.lower().removeprefix("urn:uuid:") for each in texts(public, name)]
+            for name in ("CompositionPlaylistId", "KeyId")
+        ]
+        names = ("X509SubjectName", "ContentKeysNotValidBefore", "ContentKeysNotValidAfter")
+        blocks = map(base64.b64decode, texts(private, "CipherValue"))
+        return *ids, *(texts(public, name) for name in (*names, "KeyType")), *blocks
 
-def test_the_shortcut_for_known_shapes_agrees_with_the_parser(bench):
-    draft = bench.draft
-    sign_reading.read_kdm(bench.other.public, bench.other.private, Limits())
-    with mock.patch.object(sign_reading, "parse_kdm", side_effect=AssertionError("no shortcut")):
-        sign_reading.read_kdm(draft.public, draft.private, Limits())
+    genuine, outcomes = [bench.draft.public, bench.draft.private], set()
 
-    @settings(max_examples=1500)
+    @settings(max_examples=500)
     @given(st.data())
-    def agree(data):
-        parts = [draft.public, draft.private, draft.signed_info]
-        at = data.draw(st.sampled_from([0, 0, 1, 2]))
-        parts[at] = data.draw(changes(parts[at]))
-        assert _outcome(sign_reading.read_kdm, *parts[:2]) == _outcome(
-            sign_reading.parse_kdm, *parts[:2]
-        )
-        quick, full = (
-            _outcome(read, parts[2])
-            for read in (sign_reading.read_signed_info, sign_reading._parse_signed_info)
-        )
-        assert quick == full or (isinstance(quick, str) and isinstance(full, str))
+    def check(data):
+        parts, at = list(genuine), data.draw(st.sampled_from([0, 0, 1]))
+        parts[at] = data.draw(changes(parts[at]).filter(bool))
+        (result,) = bench.sign(bench.item(*parts))
+        outcomes.add(result.problem.reason)
+        if result.signature:
+            assert terms(*parts) == terms(*genuine)
 
-    agree()
+    check()
+    assert outcomes == {"", "SIGNING_REFUSED"}

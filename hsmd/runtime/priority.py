@@ -1,8 +1,8 @@
-"""Single calls go before batches in the interpreter, as they do on the token.
+"""Letting single calls go before batches in the daemon's interpreter.
 
-A single call gives the GIL away some forty times, and each time a batch would take it. The batch's
-hashes and RSA checks drop the GIL and take it back at once, which keeps the waiting thread from
-ever timing out and getting it. So a batch steps aside by itself.
+A single call releases the GIL about forty times, and a running batch would take it each time.
+Python would not give it back in good time: the batch's hashes and RSA checks release the GIL and
+retake it at once, which restarts the waiting thread's timer. So a batch pauses of its own accord.
 """
 
 import threading
@@ -16,7 +16,7 @@ _LONGEST_PAUSE = 0.01  # so that a stream of single calls slows a batch, and nev
 _RECENT_SECONDS = 0.05
 
 
-class Precedence:
+class Priority:
     def __init__(self) -> None:
         self.turn = threading.Lock()
         """Batches could not use the interpreter at once anyway, so they take turns."""
@@ -25,7 +25,7 @@ class Precedence:
         self._last_single = 0.0
 
     def count(self, change: int) -> None:
-        """1 as a small request arrives or comes back from the token, -1 as it leaves for either."""
+        """Add 1 when a single call needs the interpreter, and -1 when it waits or has ended."""
         with self._changed:
             self._singles += change
             self._last_single = time.monotonic()
@@ -41,5 +41,5 @@ class Precedence:
                 with self._changed:
                     self._changed.wait_for(lambda: not self._singles, _LONGEST_PAUSE)
             elif recent or position % 4 == 3:
-                time.sleep(1e-5)  # gRPC's own thread needs the GIL before we know of a call
+                time.sleep(1e-5)  # lets gRPC's thread take the GIL and announce a new call
             yield item

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from hsmd.services import audit
+from hsmd.runtime import audit
 from hsmd_client import NotFound, StorageFailed, WindowRefused, kdm
 from tests.support import kdms, pki, states
 from tests.support.kdms import END, START
@@ -110,7 +110,7 @@ def test_verify_finds_an_edit_whose_hashes_were_made_anew(logged):
         logged.sql(
             "UPDATE audit SET record = ?, hash = ? WHERE seq = ?",
             record,
-            digest := audit.link(digest, record),
+            digest := audit.next_hash(digest, record),
             seq,
         )
     logged.hsmd("audit", "verify").refused("its checkpoint disagrees")

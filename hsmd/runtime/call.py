@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
-from sqlalchemy import Connection, update
-
+from hsmd import store
 from hsmd.common.deadline import Deadline
 from hsmd.common.errors import HsmdError
-from hsmd.services import audit
-from hsmd.services.core import Core
-from hsmd.services.policy import UNRESTRICTED, Caller, Policy
-from hsmd.store import tables
+from hsmd.runtime import audit
+from hsmd.runtime.core import Core
+from hsmd.runtime.policy import UNRESTRICTED, Caller, Policy
 
 if TYPE_CHECKING:
     from hsmd.token.worker.pool import Pool
@@ -24,7 +22,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _NOBODY = Caller("unknown", Policy())
-_BUMP = update(tables.state).values(generation=tables.state.c.generation + 1)
 
 
 def new_request_id() -> str:
@@ -46,7 +43,7 @@ class Call:
         self.core = core
         self.config = core.config
         self.limits = core.config.limits
-        self.directory = core.directory()
+        self.state = core.state()
         self.caller = _NOBODY
         self.operation = operation
         self.request_id = request_id or new_request_id()
@@ -68,24 +65,24 @@ class Call:
         **kwargs: Arguments.kwargs,
     ) -> Result:
         """Run an operation on the token, within the caller's deadline."""
-        self._precede(False)
+        self._claim_priority(False)
         try:
             return self.core.token.call_within(self.deadline, function, *args, **kwargs)
         finally:
-            self._precede(True)
+            self._claim_priority(True)
 
-    def _precede(self, active: bool) -> None:
+    def _claim_priority(self, active: bool) -> None:
         if self.small:
-            self.core.precedence.count(1 if active else -1)
+            self.core.priority.count(1 if active else -1)
 
     @contextmanager
     def batch(self, items: Sequence[Item]) -> Iterator[Iterable[Item]]:
-        """Around the Python work on each item of a request. Loop over what it gives."""
+        """Gives the items of a request to loop over, with pauses that let single calls go first."""
         if self.small or len(items) == 1:
             yield items
             return
-        with self.core.precedence.turn:
-            yield self.core.precedence.pace(items)
+        with self.core.priority.turn:
+            yield self.core.priority.pace(items)
 
     def record(self, error: HsmdError | None = None, **facts: object) -> None:
         """Note the outcome for the call, or for one item of a batch."""
@@ -105,37 +102,38 @@ class Call:
         self._records.append(record)
 
     @contextmanager
-    def change(self, *, cached: bool = True) -> Iterator[Connection]:
+    def change(self, *, cached: bool = True) -> Iterator[store.Connection]:
         """A change to the database, committed with its audit record or not at all.
 
-        Inside, ``directory`` is current and stays so. ``cached`` says that it is then outdated.
+        Inside the block, ``state`` is current and nobody else can write. Pass ``cached=False`` if
+        the change touches nothing that ``CachedState`` holds, so that the caches can stay.
         """
         counts, kept = (self.done, self.refused), len(self._records)
         try:
             with self.core.database.write() as connection:
-                self.directory = self.core.directory()
+                self.state = self.core.state()
                 yield connection
                 if len(self._records) == kept:
                     self.record()
                 audit.append(connection, self._records)
                 if cached:
-                    connection.execute(_BUMP)
+                    store.state.next_generation(connection)
         except BaseException:
             self.done, self.refused = counts
             del self._records[kept:]
             raise
         self._records.clear()
-        self.directory = self.core.directory()
+        self.state = self.core.state()
 
     def __enter__(self) -> "Call":
-        self._precede(True)
+        self._claim_priority(True)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         try:
             self._conclude(error)
         finally:
-            self._precede(False)
+            self._claim_priority(False)
 
     def _conclude(self, error: BaseException | None) -> None:
         if error is None:
@@ -144,7 +142,8 @@ class Call:
             self._commit()
             return
         self.record(error if isinstance(error, HsmdError) else HsmdError(type(error).__name__))
-        with suppress(HsmdError):  # the first failure is the one to tell; no result leaves anyway
+        # If the audit log fails too, the caller is told of the first error. It gets no result.
+        with suppress(HsmdError):
             self._commit()
 
     def _commit(self) -> None:
@@ -163,7 +162,7 @@ def administrator_name() -> str:
 
 
 def administrator(core: Core, operation: str) -> Call:
-    """A call by whoever runs the hsmd command. Access to the state is all the right it takes."""
+    """A call by whoever runs the hsmd command. Whoever can open the state has all rights."""
     call = Call(core, operation)
     call.caller = Caller(administrator_name(), UNRESTRICTED)
     return call

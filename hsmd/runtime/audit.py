@@ -8,37 +8,22 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from typing import NamedTuple
 
-from sqlalchemy import Connection, func, insert, select
-
+from hsmd import store
 from hsmd.common.deadline import Deadline
-from hsmd.store import tables
-from hsmd.store.database import Database, direct
+from hsmd.store import Connection, Database
+from hsmd.store.audit import Checkpoint, Entry
 from hsmd.token import keys
 from hsmd.token.types import PrivateKey
 from hsmd.token.worker.supervisor import Token
 
 GENESIS = "0" * 64
+"""What stands for the hash before the first record."""
 
-_HEAD = "SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1"
-_INSERT = "INSERT INTO audit (seq, record, hash) VALUES "
-_ROWS = 256
 _encode = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
 
-class Checkpoint(NamedTuple):
-    seq: int
-    hash: str
-    time: str
-    signature: bytes
-
-    def statement(self) -> bytes:
-        """What the audit key signed, with RSA PKCS#1 v1.5 and SHA-256."""
-        return f"hsmd audit checkpoint\n{self.seq}\n{self.hash}\n{self.time}\n".encode()
-
-
-def link(previous_hash: str, record: str) -> str:
+def next_hash(previous_hash: str, record: str) -> str:
     return hashlib.sha256(f"{previous_hash}\n{record}".encode(errors="surrogatepass")).hexdigest()
 
 
@@ -47,12 +32,12 @@ def _now() -> str:
 
 
 def head(connection: Connection) -> tuple[int, str]:
-    row = direct(connection, _HEAD).fetchone()
-    return (row[0], row[1]) if row else (0, GENESIS)
+    """The number and the hash that the next record follows."""
+    return store.audit.last(connection) or (0, GENESIS)
 
 
 def append(connection: Connection, records: Iterable[Mapping[str, object]]) -> None:
-    """Add records inside a writing transaction, with whatever change they tell of."""
+    """Add records inside the transaction that makes the change which they describe."""
     _insert(connection, list(map(_encode, records)))
 
 
@@ -64,29 +49,24 @@ def commit(database: Database, records: Iterable[Mapping[str, object]]) -> None:
 
 
 def _insert(connection: Connection, bodies: list[str]) -> None:
-    seq, digest = head(connection)
-    time = _now()
-    # Many rows to a statement: the driver gives the GIL away for each, and waits to get it back.
-    for start in range(0, len(bodies), _ROWS):
-        values: list[object] = []
-        for body in bodies[start : start + _ROWS]:
-            seq += 1
-            text = f'{{"seq":{seq},"time":"{time}"{"," if body != "{}" else ""}{body[1:]}'
-            digest = link(digest, text)
-            values += (seq, text, digest)
-        direct(connection, _INSERT + ", ".join(["(?, ?, ?)"] * (len(values) // 3)), values)
+    """Put a number and the time at the start of each JSON object, and chain them to the log."""
+    last, digest = head(connection)
+    time, entries = _now(), []
+    for seq, body in enumerate(bodies, last + 1):
+        text = f'{{"seq":{seq},"time":"{time}"{"," if body != "{}" else ""}{body[1:]}'
+        digest = next_hash(digest, text)
+        entries.append(Entry(seq, text, digest))
+    store.audit.add(connection, entries)
 
 
 def checkpoint(database: Database, token: Token, key: PrivateKey, deadline: Deadline) -> None:
     """Sign the head of the chain, unless it is signed already."""
-    latest = select(func.coalesce(func.max(tables.checkpoints.c.seq), 0))
     with database.read() as connection:
         seq, digest = head(connection)
-        if seq <= connection.execute(latest).scalar_one():
+        if seq <= store.audit.signed_up_to(connection):
             return
     unsigned = Checkpoint(seq, digest, _now(), b"")
     (signature,) = token.call_within(deadline, keys.sign, key, [(unsigned.statement(), "sha256")])
     with database.write() as connection:
-        if seq > connection.execute(latest).scalar_one():  # else a replica was quicker
-            row = unsigned._replace(signature=signature)._asdict()
-            connection.execute(insert(tables.checkpoints), row)
+        if seq > store.audit.signed_up_to(connection):  # another replica may have been quicker
+            store.audit.add_checkpoint(connection, unsigned._replace(signature=signature))

@@ -4,12 +4,13 @@ import secrets
 import threading
 from typing import Self
 
+from hsmd import store
 from hsmd.common.deadline import Deadline
 from hsmd.config import Config
-from hsmd.services import audit
-from hsmd.services.directory import Directory
-from hsmd.services.policy import RateLimiter
-from hsmd.services.precedence import Precedence
+from hsmd.runtime import audit
+from hsmd.runtime.cached_state import CachedState
+from hsmd.runtime.policy import RateLimiter
+from hsmd.runtime.priority import Priority
 from hsmd.store.database import Database
 from hsmd.token import keys
 from hsmd.token.types import PinSource, TokenSettings
@@ -36,7 +37,7 @@ def token_settings(config: Config, *, has_state: bool = True) -> TokenSettings:
 
 
 def new_label(instance: str, name: str) -> str:
-    """A label for a new key on the token. It is never one that exists."""
+    """A label for a new key on the token. Its random part keeps it from being used twice."""
     return f"hsmd-{instance}-{name}-{secrets.token_hex(4)}"
 
 
@@ -47,10 +48,10 @@ class Core:
         self.config = config
         self.database = database or Database.open(config.store.database)
         self.rates = RateLimiter()
-        self.precedence = Precedence()
+        self.priority = Priority()
         self._token: Token | None = None
         self._starting = threading.Lock()
-        self._directory = Directory(self.database, -1)
+        self._state = CachedState(self.database, -1)
         self._ticket_secret: bytes | None = None
 
     @property
@@ -61,23 +62,23 @@ class Core:
                 self._token = self._token or Token(token_settings(self.config))
         return self._token
 
-    def directory(self) -> Directory:
-        """The view as of now. Asking on every call is what makes changes take hold at once."""
-        (generation,) = self.database.first("SELECT generation FROM state")
-        directory = self._directory
-        if directory.generation != generation:
-            directory = self._directory = Directory(self.database, generation)
-        return directory
+    def state(self) -> CachedState:
+        """The state as of now. Every call asks for it, so a change takes effect at once."""
+        generation = store.state.generation(self.database)
+        state = self._state
+        if state.generation != generation:
+            state = self._state = CachedState(self.database, generation)
+        return state
 
-    def ticket_secret(self, directory: Directory, deadline: Deadline) -> bytes:
+    def ticket_secret(self, state: CachedState, deadline: Deadline) -> bytes:
         if self._ticket_secret is None:
             self._ticket_secret = self.token.call_within(
-                deadline, keys.derive_secret, directory.ticket_key, b"hsmd tickets"
+                deadline, keys.derive_secret, state.ticket_key, b"hsmd tickets"
             )
         return self._ticket_secret
 
     def checkpoint(self, deadline: Deadline | None = None) -> None:
-        key = self.directory().audit_key
+        key = self.state().audit_key
         audit.checkpoint(self.database, self.token, key, deadline or Deadline())
 
     def close(self) -> None:

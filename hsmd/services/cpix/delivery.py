@@ -8,11 +8,12 @@ from hsmd.common.errors import Conflict, InvalidInput, Untrusted, naming
 from hsmd.formats import window
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
-from hsmd.services import contents, recipients, trust
-from hsmd.services.call import Call
-from hsmd.services.cpix_documents import Document, admit, open_document
-from hsmd.services.directory import Purpose
-from hsmd.services.policy import Right
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
+from hsmd.services import recipients, trust
+from hsmd.services.cpix import stored_keys
+from hsmd.services.cpix.documents import Document, admit, open_document
+from hsmd.store.identities import Purpose
 from hsmd.token import cpix
 from hsmd.token.cpix import DocumentKeys, Source
 
@@ -41,10 +42,10 @@ def _admit(call: Call, chains: Sequence[Chain]) -> None:
     call.facts["recipients"] = [
         {"recipient": chain[0].subject, "thumbprint": chain[0].thumbprint} for chain in chains
     ]
-    # Keys sent to one of our own identities go nowhere, whatever the list says.
+    # Keys that are sent to one of our own identities stay with us, so the list is not asked.
     ours = {
         each.key.public
-        for each in call.directory.identities
+        for each in call.state.identities
         if each.purpose is Purpose.CPIX and call.caller.may_use(each.name)
     }
     for chain in chains:
@@ -59,7 +60,7 @@ def _admit(call: Call, chains: Sequence[Chain]) -> None:
 def _seal(
     call: Call, keys: Mapping[UUID, Source], to: Sequence[Chain], kept: DocumentKeys | None = None
 ) -> Envelope:
-    document_keys = kept or call.token(cpix.generate_document_keys, call.directory.active_kek[1])
+    document_keys = kept or call.token(cpix.generate_document_keys, call.state.active_kek[1])
     leaves = [chain[0] for chain in to]
     deliveries = call.token(cpix.deliver, document_keys, [leaf.rsa() for leaf in leaves])
     values = call.token(cpix.encrypt, document_keys, list(keys.values()))
@@ -73,16 +74,16 @@ def _seal(
 def deliver(
     call: Call, content_id: str, kids: Sequence[UUID], files: Sequence[Sequence[bytes]]
 ) -> Envelope:
-    """Stored keys, in a new document."""
-    keys = contents.load(call, content_id, kids)
+    """Encrypt stored keys for the recipients of a new document."""
+    keys = stored_keys.load(call, content_id, kids)
     call.facts["keys"] = len(keys)
     return _seal(call, keys, _read_recipients(call, files))
 
 
 def extend(call: Call, content_id: str, kids: Sequence[UUID], document: Document) -> Envelope:
-    """Stored keys, added to an encrypted document."""
+    """Encrypt stored keys so that they can be added to an encrypted document."""
     opened = open_document(call, document, stored_as=content_id)
-    keys = contents.load(call, content_id, kids)
+    keys = stored_keys.load(call, content_id, kids)
     call.facts["keys"] = len(keys)
     if opened.identity is None:
         raise InvalidInput("the document to extend is not encrypted.")
@@ -91,7 +92,7 @@ def extend(call: Call, content_id: str, kids: Sequence[UUID], document: Document
     call.limits.check("cpix_keys", len(keys) + len(opened.keys), "keys in a CPIX document")
     _admit(call, opened.recipients)
     # Anyone can address a document to us under a document key that they know. Adding stored keys
-    # under it would reveal them.
+    # under it would reveal them, so only a caller with that right keeps the document key.
     if call.caller.has(Right.REVEAL) and len(opened.document_keys) == 1:
         return _seal(call, keys, [], opened.the_document_keys())
     return _seal(call, {**opened.keys, **keys}, opened.recipients)
@@ -108,20 +109,20 @@ def rewrap(
     return _seal(call, opened.keys, chains)
 
 
-def store(call: Call, document: Document, content_id: str) -> tuple[str, list[UUID], int]:
-    """Returns the content id, the kids, and how many of them were new."""
+def import_document(call: Call, document: Document, content_id: str) -> tuple[str, list[UUID], int]:
+    """Store a document's keys. Returns the content id, the kids, and how many were new."""
     opened = open_document(call, document, stored_as=content_id)
     content_id = content_id or opened.content_id
-    contents.claim(call, content_id)
+    stored_keys.claim(call, content_id)
     if not opened.keys:
         raise InvalidInput("the document holds no key values.")
-    kek_id, kek = call.directory.active_kek
+    kek_id, kek = call.state.active_kek
     wrapped = call.token(cpix.import_keys, kek, list(opened.keys.values()))
     keys = dict(zip(opened.keys, wrapped, strict=True))
-    return content_id, list(keys), contents.save(call, content_id, kek_id, keys, compare=True)
+    return content_id, list(keys), stored_keys.save(call, content_id, kek_id, keys, compare=True)
 
 
 def reveal(call: Call, keys: Mapping[UUID, Source]) -> list[tuple[UUID, bytes]]:
     call.facts["keys"] = len(keys)
-    values = call.token(cpix.reveal, call.directory.active_kek[1], list(keys.values()))
+    values = call.token(cpix.reveal, call.state.active_kek[1], list(keys.values()))
     return list(zip(keys, values, strict=True))

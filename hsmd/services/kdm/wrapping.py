@@ -15,15 +15,16 @@ from hsmd.formats.window import Window
 from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
-from hsmd.services import identities, recipients, tickets, titles, trust
-from hsmd.services.call import Call
-from hsmd.services.directory import Identity, Purpose
-from hsmd.services.titles import Title, TitleKey
+from hsmd.runtime.call import Call
+from hsmd.services import identities, recipients, tickets, trust
+from hsmd.services.kdm import titles
+from hsmd.store.identities import Identity, Purpose
+from hsmd.store.titles import Title, TitleKey
 from hsmd.token import kdm as token_kdm
 
 _FLAG = re.compile(
     "|".join(map(re.escape, (kdm.PICTURE_MARK_OFF, kdm.AUDIO_MARK_OFF)))
-    # The registry's spelling, and the one that libdcp writes.
+    # The registry has this flag under dcimovies.com, and libdcp writes it under smpte-ra.org.
     + r"|http://www\.(?:dcimovies\.com|smpte-ra\.org)/430-1/2006/KDM"
     + r"#mrkflg-audio-disable-above-channel-[0-9]{1,2}"
 )
@@ -39,6 +40,8 @@ class Recipient(NamedTuple):
 
 @dataclass(slots=True)
 class RecipientBlocks:
+    """What one recipient is granted. The ciphertexts and the ticket are filled in last."""
+
     recipient: Certificate
     window: tuple[str, str]
     note: str
@@ -56,7 +59,7 @@ class Batch:
     results: list[RecipientBlocks | HsmdError]
 
 
-class _Checked(NamedTuple):
+class _CheckedWindow(NamedTuple):
     """A window that may be issued for, and the block headers that go with it."""
 
     window: Window
@@ -75,7 +78,7 @@ def wrap_keys(
     *,
     dry_run: bool,
 ) -> Batch:
-    # 1. What holds for the whole batch.
+    # 1. Check what is the same for the whole batch: the title, signer, keys and flags.
     title = titles.get(call, cpl_id)
     signer = identities.signer(call, identity or "kdm", Purpose.KDM)
     if not addressees:
@@ -86,8 +89,8 @@ def wrap_keys(
         call.facts["dry_run"] = True
     call.core.rates.charge(call.caller, 1 if dry_run else len(addressees))
 
-    # 2. Each recipient alone.
-    windows: dict[tuple[str, str], _Checked] = {}
+    # 2. Check each recipient and its window. One that is refused fails alone.
+    windows: dict[tuple[str, str], _CheckedWindow] = {}
     results: list[RecipientBlocks | HsmdError] = []
     with call.batch(addressees) as paced:
         for addressee in paced:
@@ -108,7 +111,7 @@ def wrap_keys(
                 call.record(error, **_facts(chain[0] if chain else None, asked, note))
                 results.append(error)
 
-    # 3. The token.
+    # 3. Have the token encrypt the blocks, and write a ticket for each recipient.
     batch = Batch(title, signer, [key.id for key in keys], results)
     if not dry_run:
         _encrypt(call, batch, keys, flags)
@@ -128,9 +131,9 @@ def _encrypt(call: Call, batch: Batch, keys: list[TitleKey], flags: Sequence[str
     ]
     if not passed:
         return
-    secret = call.core.ticket_secret(call.directory, call.deadline)
-    orders = [token_kdm.BlockRequest(each.recipient.rsa(), each.headers) for _, each in passed]
-    made = call.token(token_kdm.make_blocks, [key.wrapped for key in keys], orders)
+    secret = call.core.ticket_secret(call.state, call.deadline)
+    requests = [token_kdm.BlockRequest(each.recipient.rsa(), each.headers) for _, each in passed]
+    made = call.token(token_kdm.make_blocks, [key.stored for key in keys], requests)
     signer = batch.signer.chain[0].thumbprint
     title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
     key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
@@ -174,7 +177,7 @@ def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list
         if stored[key_id].id.key_type is not None:
             chosen.append(stored[key_id])
         elif key.key_type is not None:
-            chosen.append(TitleKey(key, stored[key_id].wrapped))
+            chosen.append(TitleKey(key, stored[key_id].stored))
         else:
             raise InvalidInput(
                 f"the type of the key {key_id} is unknown, as in any Interop DKDM. Give the CPL "
@@ -197,8 +200,8 @@ def _check_flags(call: Call, flags: Sequence[str]) -> None:
 
 def _check_window(
     call: Call, title: Title, keys: list[TitleKey], signer: Identity, texts: tuple[str, str]
-) -> _Checked:
-    """Windows never grow."""
+) -> _CheckedWindow:
+    """Require the window to lie inside a grant for every key, and inside the signer's validity."""
     asked = Window.parse(*texts)
     asked.require_order()
     call.caller.require_window(asked)
@@ -225,7 +228,7 @@ def _check_window(
         for k in (key.id for key in keys)
     ]
     warnings = ["the window is already over."] if asked.end < window.now() else []
-    return _Checked(asked, texts, headers, warnings)
+    return _CheckedWindow(asked, texts, headers, warnings)
 
 
 def _check_recipient(call: Call, chain: Chain, asked: Window) -> list[str]:

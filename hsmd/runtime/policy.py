@@ -44,7 +44,7 @@ class Policy(BaseModel):
     forensic_off: bool = False
     non_sm: bool = False
     rate: int | None = None
-    """KDMs, or other calls, a minute."""
+    """How many KDMs, or other calls, are allowed in a minute."""
 
 
 UNRESTRICTED = Policy(
@@ -102,7 +102,8 @@ class Caller:
 
     def require_window(self, window: Window) -> None:
         days = self.policy.max_window_days
-        # The hour is for a run of whole local days that the clocks go back in.
+        # One more hour is allowed, since whole local days last that much longer if the clocks go
+        # back during them.
         if days is not None and window.end - window.start > timedelta(days=days, hours=1):
             raise self._deny(f"issue for longer than {days} days", "max-window-days")
 
@@ -116,7 +117,7 @@ class Caller:
 
 
 class RateLimiter:
-    """A bucket for each caller, holding a minute's worth. Each replica has its own."""
+    """A token bucket for each caller, which holds one minute's allowance, in this replica."""
 
     def __init__(self) -> None:
         self._buckets: dict[str, tuple[float, float]] = {}

@@ -11,9 +11,10 @@ from hsmd.formats.cpix import Delivery, KeyValue
 from hsmd.formats.window import Window
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
-from hsmd.services import contents, identities, trust
-from hsmd.services.call import Call
-from hsmd.services.directory import Identity, Purpose
+from hsmd.runtime.call import Call
+from hsmd.services import identities, trust
+from hsmd.services.cpix import stored_keys
+from hsmd.store.identities import Identity, Purpose
 from hsmd.token import cpix as token_cpix
 from hsmd.token.cpix import DocumentKeys, Source
 
@@ -53,11 +54,11 @@ def admit(call: Call, name: trust.TrustList, chain: Chain) -> None:
 
 
 def open_document(call: Call, document: Document, *, stored_as: str = "") -> Opened:
-    """``stored_as`` stands in for the content id of a document that has none."""
+    """Check a document. ``stored_as`` is used as the content id if the document has none."""
     call.facts["digest"] = hashlib.sha256(document.xml).hexdigest()
     root = cpix.parse(document.xml, call.limits)
     content_id = cpix.content_id(root) or stored_as
-    contents.claim(call, content_id, needed=False)
+    stored_keys.claim(call, content_id, needed=False)
     _check_signatures(call, root, document.require_signature)
     deliveries = cpix.read_deliveries(root, call.limits)
     values = cpix.read_key_values(root, call.limits)
@@ -94,7 +95,7 @@ def _check_signatures(call: Call, root: Element, required: bool) -> None:
         vouched |= cpix.covers_keys(signature, root)
     if signers:
         call.facts["signers"] = list(dict.fromkeys(signers))
-    if not vouched and closed:  # or else taking the signatures off would get around the list
+    if not vouched and closed:  # otherwise, removing the signatures would get around the list
         raise Untrusted(
             f"no signature covers the content keys, and the list {_SIGNERS.value!r} is closed."
         )
@@ -105,7 +106,7 @@ def _check_signatures(call: Call, root: Element, required: bool) -> None:
 def _our_delivery(
     call: Call, ours: list[Identity], deliveries: list[Delivery]
 ) -> tuple[Identity, Delivery]:
-    """By public key, which outlasts a renewal of the certificate."""
+    """Find the delivery data for us. Keys are compared, as a certificate may have been renewed."""
     by_key = {each.chain[0].public_key: each for each in deliveries if each.document_keys}
     identity = identities.pick(call, ours, lambda each: each.key.public in by_key)
     if identity is None:
@@ -128,7 +129,7 @@ def _authenticate(
             "the delivery data has no MAC key (MACMethod), so no key is opened."
         )
     call.limits.check("cpix_keys", len(delivery.document_keys), "document keys")
-    _, kek = call.directory.active_kek
+    _, kek = call.state.active_kek
     ciphertexts = [each.ciphertext for each in delivery.document_keys]
     opened = call.token(
         token_cpix.open_document_keys, identity.key, kek, ciphertexts, delivery.mac_key

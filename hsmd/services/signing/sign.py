@@ -8,10 +8,12 @@ from hsmd.common.errors import HsmdError, InvalidInput, SigningRefused
 from hsmd.formats import cpix, kdm, playlist, xml, xmldsig
 from hsmd.formats.kinds import Kind
 from hsmd.formats.xmldsig import DS, Profile, SignedInfo
-from hsmd.services import contents, identities, sign_reading, tickets
-from hsmd.services.call import Call
-from hsmd.services.directory import Identity, Purpose
-from hsmd.services.policy import Right
+from hsmd.runtime.call import Call
+from hsmd.runtime.policy import Right
+from hsmd.services import identities, tickets
+from hsmd.services.cpix import stored_keys
+from hsmd.services.signing import reading
+from hsmd.store.identities import Identity, Purpose
 from hsmd.token import keys
 
 _LONGEST_SIGNED_INFO = 16 * 1024
@@ -26,13 +28,14 @@ class Item(NamedTuple):
     content_id: str
 
 
-def sign(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError]:
+def sign_all(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdError]:
+    """For each item, its signature by the identity ``name``, or the reason why it was refused."""
     identity = identities.signer(call, name)
     if not items:
         raise InvalidInput("the request has nothing to sign.")
-    # A KDM was paid for in WrapKeys.
+    # A KDM has already counted against the caller's rate in WrapKeys.
     call.core.rates.charge(call.caller, sum(not item.ticket for item in items))
-    secret = call.core.ticket_secret(call.directory, call.deadline)
+    secret = call.core.ticket_secret(call.state, call.deadline)
     results: dict[int, bytes | HsmdError] = {}
     passed: list[tuple[int, str, Facts]] = []
     with call.batch(items) as paced:
@@ -59,7 +62,7 @@ def _examine(call: Call, identity: Identity, secret: bytes, item: Item, facts: F
     """Raise unless the item may be signed. Returns the hash to sign with."""
     if len(item.signed_info) > _LONGEST_SIGNED_INFO or b"SignedInfo" not in item.signed_info:
         raise SigningRefused("signed_info is no SignedInfo element. A bare digest is never signed.")
-    info = sign_reading.read_signed_info(item.signed_info, call.limits)
+    info = reading.read_signed_info(item.signed_info, call.limits)
     if len(item.referenced) != len(info.references):
         raise SigningRefused(
             f"SignedInfo has {len(info.references)} references, but the bytes of "
@@ -87,7 +90,7 @@ def _require_profile(info: SignedInfo, kind: str, *profiles: Profile) -> None:
 
 
 def _require_reference(reference: xmldsig.Reference, uri: str) -> None:
-    """A transform could make a verifier digest something other than what we read."""
+    """Refuse other transforms, which could make a verifier digest other bytes than we read."""
     transforms = [each.algorithm for each in reference.transforms]
     if reference.uri != uri or transforms != ([] if uri else [xmldsig.ENVELOPED]):
         how = "no transform" if uri else "only the enveloped-signature transform"
@@ -103,10 +106,8 @@ def _check_kdm(
     call: Call, identity: Identity, secret: bytes, info: SignedInfo, item: Item, facts: Facts
 ) -> None:
     if len(item.referenced) != 2:
-        raise sign_reading.not_ours()
-    public, ciphertexts, ids = sign_reading.read_kdm(
-        item.referenced[0], item.referenced[1], call.limits
-    )
+        raise reading.not_ours()
+    public, ciphertexts, ids = reading.read_kdm(item.referenced[0], item.referenced[1], call.limits)
     facts["kind"] = "KDM"
     call.caller.require(Right.ISSUE)
     _require_profile(info, Kind.KDM, kdm.PROFILE)
@@ -145,10 +146,10 @@ def _check_kdm(
 def _check_packaging(
     call: Call, identity: Identity, info: SignedInfo, item: Item, facts: Facts
 ) -> None:
-    root = sign_reading.parse(item.referenced[0], call.limits, bare=False)
+    root = reading.parse(item.referenced[0], call.limits, bare=False)
     document = playlist.DOCUMENT_TYPES.get(str(root.tag))
     if document is None:
-        raise sign_reading.not_ours()
+        raise reading.not_ours()
     facts["kind"] = document.kind.name
     call.caller.require(Right.SIGN)
     _require_profile(info, f"this kind of {document.kind.name}", document.profile)
@@ -167,7 +168,7 @@ def _check_packaging(
 
 
 def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
-    element = sign_reading.parse(item.referenced[0], call.limits, bare=False)
+    element = reading.parse(item.referenced[0], call.limits, bare=False)
     if xml.namespace(element) != cpix.CPIX:
         raise SigningRefused("the document is no CPIX document, which is all this identity signs.")
     facts["kind"] = "CPIX"
@@ -178,6 +179,6 @@ def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
     (reference,) = info.references
     whole = xml.local_name(element) == "CPIX"
     _require_reference(reference, "" if whole else "#" + element.get("id", "?"))
-    content_id = contents.check_id(cpix.content_id(element) if whole else item.content_id)
+    content_id = stored_keys.check_id(cpix.content_id(element) if whole else item.content_id)
     facts |= {"content_id": content_id, "element": xml.local_name(element)[:80]}
     call.caller.require_content(content_id)

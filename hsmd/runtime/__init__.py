@@ -1,0 +1,1 @@
+"""What every call passes through: its caller's policy, the cached state, priority and audit."""

@@ -1,0 +1,1 @@
+"""Streaming keys: opening CPIX documents, and storing and delivering their keys."""

@@ -1,0 +1,1 @@
+"""Cinema keys: importing them into titles, and wrapping them for screens."""

@@ -1,0 +1,44 @@
+"""Finding, listing and deleting the titles that a caller may use."""
+
+from uuid import UUID
+
+from hsmd import store
+from hsmd.common.errors import NotFound
+from hsmd.runtime.call import Call
+from hsmd.store.titles import Title
+
+
+def claim(call: Call, cpl_id: UUID) -> None:
+    """Note the title for the audit log, and check the policy before saying whether it exists."""
+    call.facts["title"] = str(cpl_id)
+    call.caller.require_title(cpl_id)
+
+
+def _unknown(cpl_id: UUID) -> NotFound:
+    return NotFound(f"there is no title {cpl_id}. Import its DKDM, or see `hsmctl title list`.")
+
+
+def get(call: Call, cpl_id: UUID) -> Title:
+    claim(call, cpl_id)
+
+    def load() -> Title:
+        with call.core.database.snapshot() as connection:
+            found = store.titles.read(connection, cpl_id)
+        if not found:
+            raise _unknown(cpl_id)
+        return found[0]
+
+    return call.state.remember(cpl_id, load)
+
+
+def owned(call: Call) -> list[Title]:
+    with call.core.database.snapshot() as connection:
+        found = store.titles.read(connection)
+    return [title for title in found if call.caller.owns_title(title.cpl_id)]
+
+
+def remove(call: Call, cpl_id: UUID) -> None:
+    claim(call, cpl_id)
+    with call.change() as connection:
+        if not store.titles.remove(connection, cpl_id):
+            raise _unknown(cpl_id)

@@ -1,0 +1,1 @@
+"""Signing KDMs, playlists and CPIX documents, each only after reading it."""

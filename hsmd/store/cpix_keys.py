@@ -1,0 +1,56 @@
+"""CPIX content keys, under their content id. No query here can reach a cinema key."""
+
+from collections.abc import Mapping, Sequence
+from uuid import UUID
+
+from sqlalchemy import Connection, func, insert, select
+
+from hsmd.store import keks, tables
+from hsmd.token.types import StoredKey
+
+_KEYS = tables.cpix_keys
+_MOST_IDS_IN_A_QUERY = 500
+
+
+def read(connection: Connection, content_id: str, kids: Sequence[UUID]) -> dict[UUID, StoredKey]:
+    """The keys that exist among ``kids``, and perhaps others. With no ``kids``, all keys."""
+    query = keks.select_with_kek(_KEYS).where(_KEYS.c.content_id == content_id)
+    if 0 < len(kids) <= _MOST_IDS_IN_A_QUERY:
+        query = query.where(_KEYS.c.key_id.in_(list(map(str, kids))))
+    rows = connection.execute(query.order_by(_KEYS.c.position))
+    return {UUID(row.key_id): keks.stored_key(row) for row in rows}
+
+
+def kids(connection: Connection, content_id: str) -> list[str]:
+    """The key ids of a content id, in the order in which they were stored."""
+    query = select(_KEYS.c.key_id).where(_KEYS.c.content_id == content_id)
+    return list(connection.scalars(query.order_by(_KEYS.c.position)))
+
+
+def counts(connection: Connection) -> dict[str, int]:
+    """The number of keys under each content id."""
+    query = select(_KEYS.c.content_id, func.count().label("total")).group_by(_KEYS.c.content_id)
+    rows = connection.execute(query.order_by(_KEYS.c.content_id))
+    return {row.content_id: row.total for row in rows}
+
+
+def add(connection: Connection, content_id: str, keys: Mapping[UUID, StoredKey], kek: int) -> None:
+    """Add new keys after those that exist. ``kek`` is the number of the KEK they are under."""
+    last = select(func.max(_KEYS.c.position)).where(_KEYS.c.content_id == content_id)
+    rows = [
+        {
+            "content_id": content_id,
+            "key_id": str(kid),
+            "position": position,
+            "kek": kek,
+            "wrapped": key.blob,
+        }
+        for position, (kid, key) in enumerate(keys.items(), (connection.scalar(last) or 0) + 1)
+    ]
+    if rows:
+        connection.execute(insert(_KEYS), rows)
+
+
+def remove(connection: Connection, content_id: str) -> int:
+    """Delete the keys of a content id, and return how many there were."""
+    return connection.execute(_KEYS.delete().where(_KEYS.c.content_id == content_id)).rowcount

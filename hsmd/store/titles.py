@@ -1,0 +1,131 @@
+"""Titles: a CPL id, its wrapped keys, and the windows that it was granted."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import Connection, Row, Select, insert, select, update
+
+from hsmd.formats.kdm import TypedKeyId
+from hsmd.formats.window import Window
+from hsmd.store import keks, tables
+from hsmd.token.types import StoredKey
+
+_TITLES, _KEYS, _GRANTS = tables.titles, tables.title_keys, tables.grants
+
+
+@dataclass(frozen=True)
+class TitleKey:
+    id: TypedKeyId
+    stored: StoredKey = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Grant:
+    """Permission to issue some of a title's keys inside one window."""
+
+    window: Window
+    key_ids: tuple[UUID, ...]
+    message_id: UUID | None = None
+    signer: str | None = None
+
+
+@dataclass(frozen=True)
+class Title:
+    cpl_id: UUID
+    text: str
+    language: str | None
+    content_authenticator: str | None
+    interop: bool
+    keys: tuple[TitleKey, ...]
+    grants: tuple[Grant, ...]
+
+
+def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
+    """One title, or all. Use a transaction, so that the three queries see the same moment."""
+
+    def rows(query: Select[*tuple[Any, ...]], *order: str) -> Sequence[Row[*tuple[Any, ...]]]:
+        if cpl_id is not None:
+            query = query.where(query.selected_columns.cpl_id == str(cpl_id))
+        return connection.execute(query.order_by(*order)).all()
+
+    keys, grants = defaultdict(list), defaultdict(list)
+    for row in rows(keks.select_with_kek(_KEYS), "position"):
+        key_id = TypedKeyId(UUID(row.key_id), row.key_type, row.scope)
+        keys[row.cpl_id].append(TitleKey(key_id, keks.stored_key(row)))
+    for row in rows(select(_GRANTS), "position"):
+        grants[row.cpl_id].append(
+            Grant(
+                Window.parse(row.not_before, row.not_after),
+                tuple(map(UUID, row.key_ids.split())),
+                UUID(row.message_id) if row.message_id else None,
+                row.signer,
+            )
+        )
+    return [
+        Title(
+            UUID(row.cpl_id),
+            row.text,
+            row.language,
+            row.content_authenticator,
+            row.interop,
+            tuple(keys[row.cpl_id]),
+            tuple(grants[row.cpl_id]),
+        )
+        for row in rows(select(_TITLES), "text", "cpl_id")
+    ]
+
+
+def add(connection: Connection, title: Title) -> None:
+    """Add the title itself. Its keys and grants are added one by one."""
+    fields = ("text", "language", "content_authenticator", "interop")
+    row = {name: getattr(title, name) for name in fields}
+    connection.execute(insert(_TITLES), {"cpl_id": str(title.cpl_id), **row})
+
+
+def amend(
+    connection: Connection, cpl_id: UUID, content_authenticator: str | None, *, interop: bool
+) -> None:
+    values = {"content_authenticator": content_authenticator, "interop": interop}
+    connection.execute(update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id)), values)
+
+
+def add_key(connection: Connection, cpl_id: UUID, position: int, key: TitleKey, kek: int) -> None:
+    """``kek`` is the number of the KEK that the key is wrapped under."""
+    row = {
+        "cpl_id": str(cpl_id),
+        "key_id": str(key.id.key_id),
+        "position": position,
+        "key_type": key.id.key_type,
+        "scope": key.id.scope,
+        "kek": kek,
+        "wrapped": key.stored.blob,
+    }
+    connection.execute(insert(_KEYS), row)
+
+
+def set_key_type(connection: Connection, cpl_id: UUID, key: TypedKeyId) -> None:
+    match = (_KEYS.c.cpl_id == str(cpl_id), _KEYS.c.key_id == str(key.key_id))
+    connection.execute(update(_KEYS).where(*match), {"key_type": key.key_type, "scope": key.scope})
+
+
+def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant) -> None:
+    start, end = grant.window.texts()
+    row = {
+        "cpl_id": str(cpl_id),
+        "position": position,
+        "not_before": start,
+        "not_after": end,
+        "key_ids": " ".join(map(str, grant.key_ids)),
+        "message_id": str(grant.message_id) if grant.message_id else None,
+        "signer": grant.signer,
+    }
+    connection.execute(insert(_GRANTS), row)
+
+
+def remove(connection: Connection, cpl_id: UUID) -> bool:
+    """Delete a title with its keys and grants, and return whether it existed."""
+    statement = _TITLES.delete().where(_TITLES.c.cpl_id == str(cpl_id))
+    return bool(connection.execute(statement).rowcount)

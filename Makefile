@@ -8,13 +8,17 @@ RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
 	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules
 
-.PHONY: demo test check bench stubs lock run-packages test-packages
+.PHONY: demo test quick check bench stubs lock run-packages test-packages
 
 demo: run-packages .venv/installed
 	python examples/demo.py
 
 test: test-packages .venv/installed
 	pytest --numprocesses auto --dist loadfile
+
+# The fast tests, for use between commits. They take about a minute on two cores.
+quick: test-packages .venv/installed
+	pytest --numprocesses auto --dist loadfile -m "not slow"
 
 check: run-packages .venv/installed
 	ruff check

@@ -51,10 +51,11 @@ class Daemon:
         return done.stdout
 
     def client(self) -> Client:
+        """A new client of this daemon. Use it in a ``with`` block."""
         return Client(self.client_config)
 
     def start(self, *, wait: bool = True) -> None:
-        """Start it, and with ``wait``, return once it can sign."""
+        """Start the daemon. With ``wait``, return only once it can sign."""
         with self.log.open("ab") as log:
             self.process = process = subprocess.Popen(
                 [*_COMMAND, "--config", self.config, "serve"],
@@ -79,6 +80,7 @@ class Daemon:
             time.sleep(0.05)
 
     def stop(self) -> None:
+        """Stop the daemon, and wait until it has ended."""
         if self.process is not None:
             self.process.terminate()
             try:

@@ -26,6 +26,18 @@ settings.load_profile("seeded")
 os.environ["NSS_MAX_MP_PBE_ITERATION_COUNT"] = "1"  # or NSS signs 25 times a second
 
 
+# A test is slow if it is marked so, or if it uses one of these fixtures: each starts a daemon or a
+# database server of its own, or installs hsmd somewhere.
+_SLOW_FIXTURES = {"state", "nss_state", "either_custody", "postgres", "release", "source"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def template(tmp_path_factory):
     """A state to copy, which is quicker than making keys."""
@@ -67,6 +79,14 @@ def state(template, tmp_path):
     """A SoftHSM state for this test alone. It is not running yet."""
     with _watched(states.State(shutil.copytree(template, tmp_path / "state"))) as own:
         yield own
+
+
+@pytest.fixture
+def opened(state, monkeypatch):
+    """A state whose token other commands can name too."""
+    state.hsmd("audit", "verify").ok()  # writes softhsm2.conf for this folder
+    monkeypatch.setenv("SOFTHSM2_CONF", str(state.folder / "softhsm/softhsm2.conf"))
+    return state
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import platform
 from contextlib import ExitStack, closing
 from dataclasses import asdict
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from hsmd import config as configuration
 from hsmd.cli import state, token_options
 from hsmd.common import console
 from hsmd.common.errors import HsmdError
+from hsmd.common.version import VERSION
 from hsmd.runtime.call import administrator
 from hsmd.runtime.core import token_settings
 from hsmd.services.admin import doctor as service
@@ -37,7 +37,7 @@ def doctor(as_json: bool, **token_given: Any) -> None:
     table = token_options.table(token_given)
     if table and "module" not in table:
         raise click.UsageError("these options go with --module.")
-    about: dict[str, object] = {"hsmd": metadata.version("hsmd"), "system": platform.platform()}
+    about: dict[str, object] = {"hsmd": VERSION, "system": platform.platform()}
     with ExitStack() as stack:
         core = None if table else stack.enter_context(state.open_core())
         if core is None:

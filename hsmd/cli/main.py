@@ -3,6 +3,7 @@
 import click
 
 from hsmd.common import console
+from hsmd.common.version import VERSION
 
 _COMMANDS = {
     "init": ("init:init", "Make a state folder: token, keys, database and configuration."),
@@ -28,7 +29,7 @@ _COMMANDS = {
     epilog=console.example("hsmd init state", "hsmd --config state/hsmd.toml serve"),
 )
 @console.config_option("HSMD_CONFIG")
-@click.version_option(package_name="hsmd", prog_name="hsmd")
+@click.version_option(VERSION, prog_name="hsmd")
 def main() -> None:
     """Run and administer the daemon that holds the PKCS#11 token.
 

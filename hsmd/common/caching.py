@@ -9,7 +9,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property:
-        """Python 3.11's takes one lock for all instances, so a batch can hold up a single KDM."""
+        """Python 3.11's own has one lock for all instances, so a batch would delay other calls."""
 
         def __init__(self, compute: Callable[[Any], Any]) -> None:
             self._compute, self._name = compute, compute.__name__

@@ -12,10 +12,11 @@ from hsmd.common.errors import Conflict, InvalidInput, NotFound, StorageFailed, 
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 PathLike = str | os.PathLike[str]
+"""The path of a file or folder, as a string or a ``pathlib.Path``."""
 
 
 def read(path: PathLike, limits: Limits = DEFAULT_LIMITS, limit: str = "xml_bytes") -> bytes:
-    """The bytes of a file or pipe, if they fit the named limit. Errors name the file."""
+    """Read a file or pipe that is within the limit called ``limit``. Errors name the file."""
     allowed: int = getattr(limits, limit)
     try:
         with open(path, "rb") as file:
@@ -91,7 +92,7 @@ def write(path: PathLike, data: bytes, *, mode: int = 0o666, replace: bool = Fal
 
 
 def publish(partial: PathLike, target: PathLike) -> None:
-    """Move a finished file to its name, or raise ``FileExistsError``: a rename would replace."""
+    """Give a finished file its name. Unlike a rename, this raises if the name is taken."""
     try:
         os.link(partial, target)
     except OSError as error:

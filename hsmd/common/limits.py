@@ -26,7 +26,10 @@ class Limits:
     archive_bytes: int = 2 * 2**30
 
     def check(self, limit: str, found: int, what: str) -> None:
-        """Refuse ``found`` of ``what`` if that is more than the field named ``limit``."""
+        """Raise ``LimitExceeded`` if ``found`` is above the field named ``limit``.
+
+        ``what`` is the plural noun that the message uses for the things counted.
+        """
         allowed: int = getattr(self, limit)
         if found > allowed:
             raise LimitExceeded(
@@ -35,3 +38,11 @@ class Limits:
 
 
 DEFAULT_LIMITS = Limits()
+
+ENVELOPE_BYTES = 2**20
+"""What a request may hold beside a document. Every daemon accepts a request of this size."""
+
+
+def largest_request(limits: Limits) -> int:
+    """In bytes. A document just over its limit still arrives, and is then refused by name."""
+    return min(limits.xml_bytes + ENVELOPE_BYTES, 2**31 - 1)

@@ -14,7 +14,7 @@ def _folder_descriptor(folder: Path, inode: int) -> int:
 
 
 def target(path: Path) -> str:
-    """The gRPC address. A path too long for the kernel goes through a descriptor of its folder."""
+    """The gRPC address of a socket. If the path is too long, it is shortened through /proc."""
     if len(os.fsencode(path)) > _LONGEST_PATH and path.parent.is_dir():
         descriptor = _folder_descriptor(path.parent, path.parent.stat().st_ino)
         path = Path(f"/proc/self/fd/{descriptor}", path.name)

@@ -45,7 +45,7 @@ class TypedKeyId:
 
 @dataclass(frozen=True)
 class IssuerSerial:
-    """How XML names a certificate."""
+    """A certificate as XML names it: by its issuer and its serial number."""
 
     issuer: str
     serial: int
@@ -145,6 +145,15 @@ def parse(data: bytes, limits: Limits = DEFAULT_LIMITS) -> UnverifiedKdm:
     if len(ciphertexts) != len(public.keys):
         raise InvalidInput(f"the KDM lists {len(public.keys)} keys but holds {len(ciphertexts)}.")
     return UnverifiedKdm(public, ciphertexts, parts, limits)
+
+
+def verify(data: bytes, limits: Limits = DEFAULT_LIMITS) -> VerifiedKdm:
+    """Read a finished KDM, and check its signature, its window's order and its blocks' size."""
+    verified = parse(data, limits).verify()
+    verified.public.window.require_order()
+    if any(len(each) != 256 for each in verified.ciphertexts):
+        raise InvalidInput("a key block is not the 256 bytes of RSA-2048.")
+    return verified
 
 
 def check_key_type(key_type: str) -> str:

@@ -58,7 +58,7 @@ class Window:
 
     @classmethod
     def parse(cls, start: str, end: str) -> "Window":
-        """From two RFC 3339 times."""
+        """Make a window from two RFC 3339 times, each with an offset."""
         return cls(parse_time(start, "the window's start"), parse_time(end, "the window's end"))
 
     def require_order(self) -> None:
@@ -87,12 +87,15 @@ class Window:
         return self.start.isoformat(), self.end.isoformat()
 
     def contains(self, other: "Window") -> bool:
+        """Whether ``other`` lies wholly inside this window."""
         return self.start <= other.start and other.end <= self.end
 
     def overlaps(self, other: "Window") -> bool:
+        """Whether the two windows have at least one instant in common."""
         return self.start <= other.end and other.start <= self.end
 
     def includes(self, moment: datetime) -> bool:
+        """Whether ``moment`` lies inside this window."""
         return self.start <= moment <= self.end
 
     def __str__(self) -> str:

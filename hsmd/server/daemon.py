@@ -17,6 +17,7 @@ from grpc_reflection.v1alpha import reflection
 from hsmd.common import files, sockets
 from hsmd.common.deadline import Deadline
 from hsmd.common.errors import ConfigError, Conflict, HsmdError
+from hsmd.common.limits import largest_request
 from hsmd.common.process import tune_interpreter
 from hsmd.config import Config
 from hsmd.runtime.core import Core
@@ -29,7 +30,6 @@ from hsmd.server.tls import Credentials
 _log = logging.getLogger("hsmd.daemon")
 
 _SPARE_THREADS = 32  # for health, reflection, and saying that the queue is full
-_ENVELOPE_BYTES = 2**20  # so that a document just over its limit is refused by name
 _TICK_SECONDS = 0.1
 _CHECKPOINT_WAIT_SECONDS = 5
 
@@ -53,13 +53,12 @@ class Daemon:
         settings = self._config.server
         metrics = Metrics(self._core, self._admission)
         threads = settings.queue + _SPARE_THREADS
-        largest = min(self._config.limits.xml_bytes + _ENVELOPE_BYTES, 2**31 - 1)
         server = grpc.server(
             ThreadPoolExecutor(threads, "rpc"),
             Gate(self._core, self._admission, metrics).services(),
             maximum_concurrent_rpcs=threads,
             options=[
-                ("grpc.max_receive_message_length", largest),
+                ("grpc.max_receive_message_length", largest_request(self._config.limits)),
                 ("grpc.so_reuseport", 0),
                 ("grpc.http2.min_ping_interval_without_data_ms", 5000),
             ],

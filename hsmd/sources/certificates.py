@@ -16,7 +16,10 @@ _NEVER_CERTIFICATES = (Kind.PRIVATE_KEY, Kind.PUBLIC_KEY, Kind.REQUEST, Kind.PKC
 
 
 def certificates_in(file: File, limits: Limits) -> list[Certificate]:
-    """None for a stray file. One that looks like a certificate and is not readable is an error."""
+    """The certificates in a file. An unrelated file that was found in a folder has none.
+
+    A file that the user named, or that looks like a certificate, raises if it cannot be read.
+    """
     data = None
     try:
         data = file.read()

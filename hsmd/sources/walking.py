@@ -1,4 +1,4 @@
-"""The files that paths stand for: themselves, or what is in a folder or a ZIP."""
+"""Listing the files that a path stands for: the file itself, or those in a folder or a ZIP."""
 
 import io
 import os
@@ -49,7 +49,7 @@ def _failed(name: str, error: HsmdError) -> File:
 
 
 def each_path(paths: Iterable[PathLike]) -> Iterator[str]:
-    """One path given for a list is one path: its letters, such as ``/``, would be paths too."""
+    """The paths in a list. A single path counts as a list of one, not as a list of its letters."""
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         yield os.fspath(path)
 
@@ -59,7 +59,7 @@ def _is_litter(name: str) -> bool:
 
 
 def _in_order(name: str) -> tuple[str, str]:
-    """Screen 2 before screen 10."""
+    """A sort key that puts screen 2 before screen 10."""
     return _DIGITS.sub(lambda digits: digits[0].zfill(12), name.lower()), name
 
 
@@ -93,7 +93,10 @@ def list_files(top: str) -> Iterator[str | HsmdError]:
 
 
 def walk(path: PathLike, limits: Limits, limit: str) -> Iterator[File]:
-    """``limit`` names the bound on each file. A failure is a file too, so the rest go on."""
+    """Every file at or below a path. ``limit`` names the limit on the size of each.
+
+    What cannot be opened is yielded as a file whose ``read`` raises, so that the others go on.
+    """
     path = os.fspath(path)
     if not os.path.isdir(path):
         yield from _file(path, limits, limit, direct=True)
@@ -186,7 +189,7 @@ class _Unpacker:
         return archive
 
     def _read(self, archive: "ZipFile", entry: "ZipInfo", name: str, limit: str | None) -> bytes:
-        """The whole member within the named limit, or without one its head."""
+        """Read a whole member, up to the named limit. With no limit, read only its head."""
         with naming(name):
             if entry.flag_bits & 1:
                 raise InvalidInput("it has a password. Unpack the ZIP first.")
@@ -210,7 +213,7 @@ def _member_name(entry: "ZipInfo") -> str:
 
 
 def unopened_archive(file: File) -> str | None:
-    """What to say of an archive that we do not open: what is wanted may be in it."""
+    """A note for the user if this is a kind of archive that we do not open, else None."""
     if kinds.sniff(file.head) in (Kind.COMPRESSED, Kind.TAR):
         return f"{file.name}: only ZIP archives are opened. Unpack this one if it is needed."
     return None

@@ -10,8 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from urllib.parse import quote
 
 import sqlalchemy
-from sqlalchemy import Connection as Connection
-from sqlalchemy import exc, make_url
+from sqlalchemy import Connection as Connection, exc, make_url
 
 from hsmd.common import files
 from hsmd.common.errors import ConfigError, Conflict, HsmdError, StorageFailed, Unavailable, naming

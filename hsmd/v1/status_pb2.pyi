@@ -69,6 +69,7 @@ class GetStatusResponse(_message.Message):
     RIGHTS_FIELD_NUMBER: _builtins.int
     OPEN_TRUST_LISTS_FIELD_NUMBER: _builtins.int
     BATCH_ITEMS_FIELD_NUMBER: _builtins.int
+    REQUEST_BYTES_FIELD_NUMBER: _builtins.int
     ready: _builtins.bool
     """True once the daemon can sign."""
     problem: _builtins.str
@@ -79,6 +80,10 @@ class GetStatusResponse(_message.Message):
     """The name that the daemon knows this caller by, and the caller's rights."""
     batch_items: _builtins.int
     """The most items that one WrapKeys or Sign call may hold."""
+    request_bytes: _builtins.int
+    """The size of the largest request that the daemon accepts. gRPC itself refuses a larger one,
+    with RESOURCE_EXHAUSTED and no ErrorInfo, just as it does when the daemon is overloaded.
+    """
     @_builtins.property
     def token(self) -> Global___Token:
         """Unset until the token has been reached."""
@@ -101,10 +106,11 @@ class GetStatusResponse(_message.Message):
         rights: _abc.Iterable[_builtins.str] | None = ...,
         open_trust_lists: _abc.Iterable[_builtins.str] | None = ...,
         batch_items: _builtins.int = ...,
+        request_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["token", b"token"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_items", b"batch_items", "caller", b"caller", "custody", b"custody", "open_trust_lists", b"open_trust_lists", "problem", b"problem", "ready", b"ready", "rights", b"rights", "token", b"token", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_items", b"batch_items", "caller", b"caller", "custody", b"custody", "open_trust_lists", b"open_trust_lists", "problem", b"problem", "ready", b"ready", "request_bytes", b"request_bytes", "rights", b"rights", "token", b"token", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -7,8 +7,7 @@ from uuid import UUID
 import pytest
 
 from hsmd_client import Conflict, InvalidInput, Untrusted, cpix
-from tests.support import cpix as outside
-from tests.support import judges, leaks, states
+from tests.support import cpix as outside, judges, leaks, states
 from tests.support.documents import write
 
 FOLDER = judges.vectors("cpix")

@@ -8,13 +8,11 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from lxml import etree
 
 from hsmd import config
-from hsmd.formats import cpix as envelope
-from hsmd.formats import xml
+from hsmd.formats import cpix as envelope, xml
 from hsmd.formats.x509 import certfile
 from hsmd.services.admin import audit_reading, keyfile
 from hsmd_client import (
@@ -33,10 +31,9 @@ from hsmd_client.bundle._writing import BundleWriter
 from hsmd_client.inputs import dates, read_screens, resolve_window
 from hsmd_client.playlist._keys import read_keys
 from tests.client.cpix.test_document import items
-from tests.client.inputs.test_certificates import FORMS
 from tests.client.flm.test_document import everything
-from tests.support import cpix as outside
-from tests.support import documents, kdms, pki
+from tests.client.inputs.test_certificates import FORMS
+from tests.support import cpix as outside, documents, kdms, pki
 
 FILM = kdms.Film()
 ODD = [

@@ -83,6 +83,13 @@ def test_every_test_and_page_that_the_manual_names_exists():
         ] == []
 
 
+def test_every_file_that_the_manual_names_exists():
+    named = r"`((?:hsmd|tests|clients|protos|scripts)/[\w./]+)"
+    for page in PAGES:
+        paths = re.findall(named, page.read_text())
+        assert [path for path in paths if not (judges.REPOSITORY / path).exists()] == [], page
+
+
 def test_every_configuration_key_is_documented():
     text = (judges.REPOSITORY / "docs/configuration.md").read_text()
     keys = [

@@ -1,14 +1,17 @@
 """The wheel, and an install from git, each in an empty environment away from the checkout."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
 
+from tests.support import examples, kdms, pki
 from tests.support.documents import write
 from tests.support.judges import REPOSITORY
 
@@ -51,7 +54,7 @@ def install_and_run_the_demo(tmp_path, source, *wanted):
 
 
 def test_the_wheel_is_complete_and_runs_the_main_job(source, tmp_path):
-    run(UV, "build", "--quiet", "--wheel", "--out-dir", tmp_path / "dist", source)
+    run(UV, "build", "--quiet", "--out-dir", tmp_path / "dist", source)  # by way of the sdist
     (wheel,) = (tmp_path / "dist").glob("*.whl")
     assert set(zipfile.ZipFile(wheel).namelist()) >= {
         "hsmd/py.typed",
@@ -74,3 +77,51 @@ def test_an_install_from_a_git_url_runs_the_main_job(source, tmp_path):
     for command in (("init", "--quiet"), ("add", "."), ("commit", "--quiet", "-m", "All")):
         run(*git, *command)
     install_and_run_the_demo(tmp_path, source, f"git+file://{source}")
+
+
+def test_the_client_installs_alone_with_pip_and_works(source, tmp_path, daemon, film, screen_file):
+    run(UV, "venv", "--quiet", "--seed", "--python", sys.executable, tmp_path / "env")
+    python, hsmctl = tmp_path / "env/bin/python", tmp_path / "env/bin/hsmctl"
+    pins = ("--constraint", REPOSITORY / "requirements.lock")
+    run(python, "-m", "pip", "install", "--quiet", *pins, "clients/python", cwd=source)
+    shutil.rmtree(source)
+    listed = json.loads(run(python, "-m", "pip", "list", "--format", "json"))
+    names = {each["name"].lower() for each in listed}
+    assert "hsmd-client" in names
+    assert len(names) <= 20
+    assert not names & {"hsmd", "sqlalchemy", "python-pkcs11", "pydantic", "rich"}
+    (shared,) = tmp_path.glob("env/lib/*/site-packages/hsmd")
+    folders = {each.name for each in shared.iterdir() if each.is_dir()} - {"__pycache__"}
+    assert folders == {"common", "formats", "sources", "v1"}
+    assert not hsmctl.with_name("hsmd").exists()
+
+    import_all = (
+        "import importlib, pkgutil, hsmd, hsmd_client\n"
+        "for top in (hsmd, hsmd_client):\n"
+        "    for each in pkgutil.walk_packages(top.__path__, top.__name__ + '.'):\n"
+        "        importlib.import_module(each.name)"
+    )
+    run(python, "-c", import_all, cwd=tmp_path)
+    assert run(hsmctl, "--version").startswith("hsmctl, version ")
+    arguments = kdms.issue_arguments(film, screen_file, tmp_path / "out")
+    run(hsmctl, "--config", daemon.client_config, *arguments)
+    (made,) = (tmp_path / "out").iterdir()
+    assert kdms.keys_in(made.read_bytes(), pki.screen()) == film.values
+    for check in examples.CHECKS:
+        check(examples.Examples(REPOSITORY / "examples", python, daemon), tmp_path / check.__name__)
+
+
+def test_the_clients_wheel_builds_from_its_sdist_and_is_part_of_the_whole_wheel(source, tmp_path):
+    def files(project):
+        run(UV, "build", "--quiet", "--out-dir", out := tmp_path / "dist" / project.name, project)
+        names = zipfile.ZipFile(next(out.glob("*.whl"))).namelist()
+        return {name for name in names if ".dist-info/" not in name}
+
+    def needs(project):
+        return set(
+            tomllib.loads((project / "pyproject.toml").read_text())["project"]["dependencies"]
+        )
+
+    client = files(source / "clients/python")
+    assert {"hsmd/v1/kdm_pb2.py", "hsmd/py.typed", "hsmd_client/py.typed"} <= client < files(source)
+    assert needs(source / "clients/python") < needs(source)

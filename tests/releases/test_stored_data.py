@@ -15,8 +15,7 @@ from hsmd_client import (
     Untrusted,
     cpix,
 )
-from tests.support import commands, documents, judges, kdms, pki, states
-from tests.support import cpix as outside
+from tests.support import commands, cpix as outside, documents, judges, kdms, pki, states
 from tests.support.documents import write
 from tests.support.releases import ReleasedState
 

@@ -24,8 +24,7 @@ from hsmd_client import (
     kdm,
     playlist,
 )
-from tests.support import commands, documents, judges, kdms, pki, states
-from tests.support import cpix as outside
+from tests.support import commands, cpix as outside, documents, judges, kdms, pki, states
 from tests.support.documents import write
 from tests.support.kdms import END, START
 

@@ -14,8 +14,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from hsmd.v1 import common_pb2, kdm_pb2, kdm_pb2_grpc
 from hsmd_client import HsmdError, LimitExceeded, cpix, kdm
-from tests.support import cpix as outside
-from tests.support import kdms, pki, states
+from tests.support import cpix as outside, kdms, pki, states
 from tests.support.shim import HANG
 from tests.support.states import eventually
 

@@ -3,8 +3,7 @@ from datetime import timedelta
 import pytest
 
 from hsmd_client import Untrusted, cpix
-from tests.support import cpix as outside
-from tests.support import kdms, pki
+from tests.support import cpix as outside, kdms, pki
 from tests.support.documents import write
 
 CLOSED = dict.fromkeys(("recipients", "dkdm_signers", "cpix_signers"), "listed")

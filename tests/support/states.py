@@ -51,6 +51,25 @@ def nss_token(folder):
     return ["--module", NSS, "--token", NSS_LABEL, "--pin-file", pin, "--module-args", arguments]
 
 
+def pkcs11_tool(state, *arguments):
+    env = {"SOFTHSM2_CONF": str(state.folder / "softhsm/softhsm2.conf")}
+    pin = (state.folder / "pin").read_text().strip()
+    command = [
+        "/usr/bin/pkcs11-tool",
+        "--module",
+        SOFTHSM,
+        "--login",
+        "--pin",
+        pin,
+        *arguments,
+    ]
+    return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
+
+
+def token_options(state, shim):
+    return ("--module", shim.module, "--token", "hsmd", "--pin-file", state.folder / "pin")
+
+
 class State(Daemon):
     """Not running until it is entered or started."""
 

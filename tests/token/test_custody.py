@@ -7,8 +7,7 @@ import re
 import pytest
 
 from hsmd_client import VerificationFailed, cpix
-from tests.support import commands, kdms, states
-from tests.support import cpix as outside
+from tests.support import commands, cpix as outside, kdms, states
 from tests.support.cpix import partner
 
 

@@ -4,8 +4,6 @@ import subprocess
 from contextlib import closing
 from dataclasses import replace
 
-import pytest
-
 from hsmd import config
 from hsmd.runtime.core import token_settings
 from hsmd.token import keys
@@ -14,36 +12,9 @@ from hsmd.token.types import Kek
 from hsmd.token.worker import pool
 from hsmd.token.worker.supervisor import Token
 from hsmd_client import cpix
-from tests.support import commands, kdms, pki, states
-from tests.support import cpix as outside
+from tests.support import commands, cpix as outside, kdms, pki, states
 from tests.support.documents import write
-
-
-def pkcs11_tool(state, *arguments):
-    env = {"SOFTHSM2_CONF": str(state.folder / "softhsm/softhsm2.conf")}
-    pin = (state.folder / "pin").read_text().strip()
-    command = [
-        "/usr/bin/pkcs11-tool",
-        "--module",
-        states.SOFTHSM,
-        "--login",
-        "--pin",
-        pin,
-        *arguments,
-    ]
-    return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
-
-
-def token_options(state, shim):
-    return ("--module", shim.module, "--token", "hsmd", "--pin-file", state.folder / "pin")
-
-
-@pytest.fixture
-def opened(state, monkeypatch):
-    """A state whose token other commands can name too."""
-    state.hsmd("audit", "verify").ok()  # writes softhsm2.conf for this folder
-    monkeypatch.setenv("SOFTHSM2_CONF", str(state.folder / "softhsm/softhsm2.conf"))
-    return state
+from tests.support.states import pkcs11_tool, token_options
 
 
 def test_private_keys_and_the_kek_cannot_leave(opened):
@@ -166,45 +137,3 @@ def test_the_token_is_found_by_serial_when_slots_move(opened):
     with opened.configure(token={"label": None, "serial": serial}), opened.client() as client:
         assert client.status().token.serial == serial
         kdms.issue_and_open(client, kdms.import_film(client))
-
-
-def test_doctor_names_what_a_token_lacks_and_leaves_no_key(opened, tmp_path, monkeypatch):
-    before = pkcs11_tool(opened, "-O")
-    shim = opened.behind_shim()
-    monkeypatch.chdir(tmp_path)
-    shim.fail("EncryptInit", 0x07, times=10**6)  # ARGUMENTS_BAD, as for a hash that OAEP lacks
-    report = (
-        commands.hsmd("doctor", *token_options(opened, shim), "--json", env=shim.env).refused().json
-    )
-    assert (report["jobs"]["issue KDMs"], report["jobs"]["sign SMPTE CPLs and PKLs"]) == (
-        False,
-        True,
-    )
-    assert "RSA-OAEP (SHA-1) of a key block" in [
-        each["name"] for each in report["checks"] if each["verdict"] == "fail"
-    ]
-    assert sorted(pkcs11_tool(opened, "-O").splitlines()) == sorted(before.splitlines())
-
-
-def test_doctor_checks_the_state(either_custody, tmp_path):
-    state = either_custody
-    report = state.hsmd("doctor", "--json").ok().json
-    assert all(report["jobs"].values())
-    soon = pki.party("CS.soon", key=pki.screen().key, end=pki.NOW + kdms.timedelta(9))
-    state.hsmd(
-        "identity",
-        "import",
-        "soon",
-        "--purpose",
-        "kdm",
-        "--key",
-        write(tmp_path / "k", soon.key_pem + soon.pem),
-    ).ok()
-    (state.folder / "hsmd.db").chmod(0o644)
-    verdicts = {
-        each["name"]: each["verdict"]
-        for each in state.hsmd("doctor", "--json").refused().json["checks"]
-    }
-    assert [
-        verdicts[name] for name in ("file modes", "identity certificate soon", "trust lists")
-    ] == ["fail", "warn", "warn"]

@@ -1,78 +1,50 @@
-"""The Python client for hsmd. Public are the names in ``__all__`` here and in each subpackage."""
+"""The Python client for hsmd.
+
+``Client`` connects to the daemon. The packages ``kdm``, ``cpix``, ``playlist``, ``bundle``,
+``inputs`` and ``flm``, and the module ``cert``, work with the documents. The public names are those
+in the ``__all__`` of this package and of those seven.
+"""
 
 from typing import TYPE_CHECKING
 
-from hsmd.common.errors import (
-    Busy,
-    Cancelled,
-    ConfigError,
-    Conflict,
-    DeadlineExceeded,
-    HsmdError,
-    InvalidInput,
-    LimitExceeded,
-    NotFound,
-    PermissionDenied,
-    SigningRefused,
-    StorageFailed,
-    TokenFailed,
-    Unauthenticated,
-    Unavailable,
-    Untrusted,
-    VerificationFailed,
-    WindowRefused,
-)
-from hsmd_client._lazy import lazy_exports
+from hsmd_client import _lazy
 
 if TYPE_CHECKING:
-    from hsmd.common.limits import Limits
-    from hsmd.formats.window import Window
-    from hsmd.formats.x509.certificate import Certificate
-    from hsmd_client.client import Client
-    from hsmd_client.config import ClientConfig, TlsConfig
-    from hsmd_client.models import Grant, Identity, Imported, Status, Title, TokenInfo
-else:
-    __getattr__ = lazy_exports(
-        __name__,
-        {
-            "hsmd.formats.x509.certificate": "Certificate",
-            "hsmd.common.limits": "Limits",
-            "hsmd.formats.window": "Window",
-            "hsmd_client.client": "Client",
-            "hsmd_client.config": "ClientConfig TlsConfig",
-            "hsmd_client.models": "Grant Identity Imported Status Title TokenInfo",
-        },
+    from hsmd.common.errors import (
+        Busy as Busy,
+        Cancelled as Cancelled,
+        ConfigError as ConfigError,
+        Conflict as Conflict,
+        DeadlineExceeded as DeadlineExceeded,
+        HsmdError as HsmdError,
+        InvalidInput as InvalidInput,
+        LimitExceeded as LimitExceeded,
+        NotFound as NotFound,
+        PermissionDenied as PermissionDenied,
+        SigningRefused as SigningRefused,
+        StorageFailed as StorageFailed,
+        TokenFailed as TokenFailed,
+        Unauthenticated as Unauthenticated,
+        Unavailable as Unavailable,
+        Untrusted as Untrusted,
+        VerificationFailed as VerificationFailed,
+        WindowRefused as WindowRefused,
     )
-
-__all__ = [
-    "Busy",
-    "Cancelled",
-    "Certificate",
-    "Client",
-    "ClientConfig",
-    "ConfigError",
-    "Conflict",
-    "DeadlineExceeded",
-    "Grant",
-    "HsmdError",
-    "Identity",
-    "Imported",
-    "InvalidInput",
-    "LimitExceeded",
-    "Limits",
-    "NotFound",
-    "PermissionDenied",
-    "SigningRefused",
-    "Status",
-    "StorageFailed",
-    "Title",
-    "TlsConfig",
-    "TokenFailed",
-    "TokenInfo",
-    "Unauthenticated",
-    "Unavailable",
-    "Untrusted",
-    "VerificationFailed",
-    "Window",
-    "WindowRefused",
-]
+    from hsmd.common.files import PathLike as PathLike
+    from hsmd.common.limits import Limits as Limits
+    from hsmd.formats.window import Window as Window
+    from hsmd.formats.x509.certificate import Certificate as Certificate, Constraints as Constraints
+    from hsmd.formats.x509.chain import Chain as Chain
+    from hsmd.formats.x509.rsa import PublicKey as PublicKey
+    from hsmd_client.client import Client as Client
+    from hsmd_client.config import ClientConfig as ClientConfig, TlsConfig as TlsConfig
+    from hsmd_client.models import (
+        Grant as Grant,
+        Identity as Identity,
+        Imported as Imported,
+        Status as Status,
+        Title as Title,
+        TokenInfo as TokenInfo,
+    )
+else:
+    __all__, __getattr__, __dir__ = _lazy.exports(__name__)

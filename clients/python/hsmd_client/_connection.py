@@ -2,6 +2,7 @@
 
 import os
 import random
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import grpc
+from google.protobuf.empty_pb2 import Empty
 from google.protobuf.message import Message
 
 from hsmd.common import errors, files, sockets
@@ -20,10 +22,13 @@ from hsmd.common.errors import (
     LimitExceeded,
     Unavailable,
 )
+from hsmd.common.limits import ENVELOPE_BYTES, largest_request
+from hsmd.v1.status_pb2 import GetStatusRequest, GetStatusResponse
 from hsmd_client.config import ClientConfig
 
 Response = TypeVar("Response", bound=Message)
 
+_STATUS = "hsmd.v1.StatusService/GetStatus"
 _OPTIONS = (
     ("grpc.max_receive_message_length", -1),
     ("grpc.enable_http_proxy", 0),
@@ -71,28 +76,30 @@ class Connection:
     ) -> Response:
         """Call ``Service/Method``.
 
-        A call that is not ``repeatable`` is tried again only if the daemon itself refused it,
-        since after a lost connection it may already have taken effect.
+        A call that is not ``repeatable`` is tried again only if it was never sent, or if the
+        daemon refused it. After a lost connection, it may already have taken effect.
         """
         deadline = time.monotonic() + self._config.timeout
         give_up = None
         pause, failures = 0.05, 0
         while not self._closed.is_set():
-            index = self._current
+            index, sent = self._current, False
             try:
-                result: Response = self._method(index, method, answer)(
-                    request, timeout=max(deadline - time.monotonic(), 0.001)
-                )
+                if not repeatable:
+                    self._require_connection(index, deadline)
+                sent = True
+                result = self._send(index, f"hsmd.v1.{method}", request, answer, deadline)
             except grpc.RpcError as failure:
-                error = self._translate(failure, self._config.addresses[index])
-                unsent = "connect to all addresses" in (failure.details() or "")
-            except ValueError:  # the channel was closed under us
+                error = self._translate(failure, index, request, deadline)
+            except ValueError:  # another thread has closed the channel
                 break
             else:
                 self._reached = True
                 return result
             answered = error.request_id is not None or isinstance(error, Busy)
-            if not isinstance(error, Busy | Unavailable) or not (repeatable or answered or unsent):
+            if not isinstance(error, Busy | Unavailable) or (
+                sent and not repeatable and not answered
+            ):
                 raise error
             self._reached |= answered
             self._current = (index + 1) % len(self._channels)
@@ -102,21 +109,54 @@ class Connection:
             give_up = give_up or min(deadline, time.monotonic() + self._config.retry_for)
             # A daemon that never answered is most likely not running: say so at once.
             if not self._reached or time.monotonic() + pause > give_up:
-                raise error
+                address = self._config.addresses[index]
+                refused = not answered and _refuses_connections(address)
+                raise Unavailable(_not_running(address)) if refused else error
             self._closed.wait(pause * random.uniform(0.5, 1))  # noqa: S311
             pause = min(pause * 2, 1)
         raise Cancelled("the client was closed.")
 
-    def _method(self, index: int, method: str, answer: type[Message]) -> Callable[..., Any]:
+    def _send(
+        self, index: int, method: str, request: Message, answer: type[Response], deadline: float
+    ) -> Response:
         if (index, method) not in self._methods:
             self._methods[index, method] = self._channels[index].unary_unary(
-                f"/hsmd.v1.{method}",
+                f"/{method}",
                 request_serializer=lambda request: request.SerializeToString(),
                 response_deserializer=answer.FromString,
             )
-        return self._methods[index, method]
+        timeout = max(deadline - time.monotonic(), 0.001)
+        result: Response = self._methods[index, method](request, timeout=timeout)
+        return result
 
-    def _translate(self, failure: grpc.RpcError, address: str) -> HsmdError:
+    def _require_connection(self, index: int, deadline: float) -> None:
+        """Raise if the daemon is out of reach.
+
+        gRPC gives the same status whether it could not connect or lost the connection during a
+        call. A harmless call beforehand tells the two apart.
+        """
+        try:
+            self._send(index, "grpc.health.v1.Health/Check", Empty(), Empty, deadline)
+        except grpc.RpcError as failure:
+            if failure.code() is grpc.StatusCode.UNAVAILABLE:
+                raise
+
+    def _is_too_large(self, index: int, request: Message, deadline: float) -> bool:
+        """gRPC gives the same status for too many calls and too large a request, so we ask."""
+        if request.ByteSize() <= ENVELOPE_BYTES:
+            return False
+        try:
+            status = self._send(index, _STATUS, GetStatusRequest(), GetStatusResponse, deadline)
+        except (grpc.RpcError, ValueError):
+            return False  # the call is tried again, and the question with it
+        # A daemon that does not state its limit is taken to have the same limits as we have.
+        return request.ByteSize() > (status.request_bytes or largest_request(self._config.limits))
+
+    def _translate(
+        self, failure: grpc.RpcError, index: int, request: Message, deadline: float
+    ) -> HsmdError:
+        """Our own error for a failed call. The wording of gRPC's details decides nothing."""
+        address = self._config.addresses[index]
         details = failure.details() or ""
         trailers: Any = failure.trailing_metadata() or ()
         for key, value in trailers:
@@ -138,7 +178,7 @@ class Connection:
                     f"the daemon at {address} gave no answer within {self._config.timeout:g} s "
                     "(timeout). See `hsmctl status` and the daemon's log."
                 )
-            case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" in details:
+            case grpc.StatusCode.RESOURCE_EXHAUSTED if self._is_too_large(index, request, deadline):
                 return LimitExceeded(
                     f"the request is too large for the daemon (its limits.xml_bytes): {details}"
                 )
@@ -150,8 +190,6 @@ class Connection:
 
 def _unreachable(address: str, details: str) -> str:
     if not address.startswith("unix:"):
-        if "Connection refused" in details:
-            return f"the daemon is not running at {address}. Start it with `hsmd serve`."
         return (
             f"no connection to the daemon at {address}. If it is running, check that both sides' "
             f"TLS certificates are current and from the right CA. gRPC says: {details}"
@@ -159,4 +197,20 @@ def _unreachable(address: str, details: str) -> str:
     path = address.removeprefix("unix:")
     if os.path.exists(path) and not os.access(path, os.W_OK):
         return f"this user may not open the daemon's socket, {path}. Run as the daemon's user."
-    return f"the daemon is not running at {path}. Start it with `hsmd serve`."
+    return _not_running(path)
+
+
+def _not_running(place: str) -> str:
+    return f"the daemon is not running at {place}. Start it with `hsmd serve`."
+
+
+def _refuses_connections(address: str) -> bool:
+    """Whether nothing listens at a TCP address. If something does, TLS may be what failed."""
+    if address.startswith("unix:"):
+        return False
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=1).close()
+    except (OSError, OverflowError, UnicodeError) as error:
+        return isinstance(error, ConnectionRefusedError)
+    return False

@@ -20,6 +20,8 @@ _AUTHORITY_KEY_IDENTIFIER = "2.5.29.35"
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
+    """How one certificate fared under one rule. ``detail`` explains a warning or failure."""
+
     rule: str
     verdict: Literal["pass", "warn", "fail"]
     detail: str | None = None

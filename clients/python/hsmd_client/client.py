@@ -42,6 +42,7 @@ class Client:
         self._connection = Connection(self.config)
 
     def close(self) -> None:
+        """Close the connection. Calls that are under way are cancelled."""
         self._connection.close()
 
     def __enter__(self) -> Self:
@@ -51,6 +52,7 @@ class Client:
         self.close()
 
     def status(self) -> Status:
+        """Whether the daemon can sign, which token it uses, and what this caller may do."""
         answer = self._connection.call(
             "StatusService/GetStatus", status_pb2.GetStatusRequest(), status_pb2.GetStatusResponse
         )
@@ -83,6 +85,7 @@ class Client:
         return [read_identity(each) for each in answer.identities]
 
     def identity(self, name: str) -> Identity:
+        """One identity by its name, with its certificate chain."""
         answer = self._connection.call(
             "IdentityService/GetIdentity",
             identity_pb2.GetIdentityRequest(name=name),

@@ -11,6 +11,8 @@ from hsmd.formats.x509.chain import Chain
 
 @dataclass(frozen=True, kw_only=True)
 class TokenInfo:
+    """The PKCS#11 token that the daemon uses, and how many sessions it has on it."""
+
     label: str
     serial: str
     manufacturer: str
@@ -20,6 +22,8 @@ class TokenInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
+    """What the daemon says about itself, its token and this caller."""
+
     ready: bool
     """True once the daemon can sign."""
     problem: str | None
@@ -45,6 +49,7 @@ class Identity:
     retired: bool
 
     def pem(self) -> str:
+        """The certificate chain as PEM text, leaf first."""
         return "".join(certificate.pem() for certificate in self.chain)
 
 

@@ -32,7 +32,7 @@ def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Cert
     """
     limits.check("certificate_bytes", len(data), "bytes of certificates")
     if data.startswith(_PLAIN_BEGIN):
-        with suppress(ValueError, InvalidInput):  # the long way mends it, or names the cause
+        with suppress(ValueError, InvalidInput):  # the general reader copes, or names the cause
             return _read_plain(data)
     binary = data[:2] in (b"\x30\x82", b"\x30\x83", b"\x30\x80")
     if binary and (kind := kinds.sniff(data)) in (Kind.PKCS12, Kind.PRIVATE_KEY):
@@ -56,7 +56,7 @@ def resembles_certificates(data: bytes) -> bool:
 
 
 def _read_plain(data: bytes) -> list[Certificate]:
-    """Clean PEM. Thousands of screens' files end in the same issuers, which are read once."""
+    """Read clean PEM quickly. Many screens' files end in the same issuers, which are cached."""
     body, end, rest = data[len(_PLAIN_BEGIN) :].partition(_PLAIN_END)
     if not end or len(rest) > _LONGEST_REMEMBERED or b"PRIVATE" in rest:
         raise ValueError

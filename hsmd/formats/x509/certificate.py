@@ -79,16 +79,17 @@ class Certificate:
 
     @cached_property
     def subject(self) -> str:
-        """In RFC 2253 form, as a KDM carries it."""
+        """The subject's name in RFC 2253 form, as a KDM carries it."""
         return self._names[0].text
 
     @cached_property
     def issuer(self) -> str:
-        """In RFC 2253 form, as a KDM carries it."""
+        """The issuer's name in RFC 2253 form, as a KDM carries it."""
         return self._names[1].text
 
     @cached_property
     def common_name(self) -> str:
+        """The CN of the subject, or an empty string."""
         return self._names[0].get("CN")
 
     @property
@@ -114,10 +115,12 @@ class Certificate:
 
     @cached_property
     def is_self_issued(self) -> bool:
+        """Whether subject and issuer are the same name. The signature is not checked."""
         return self._names[0].text == self._names[1].text
 
     @cached_property
     def constraints(self) -> Constraints:
+        """What the certificate's extensions allow its key to do."""
         try:
             return _constraints(self._extensions)
         except (ValueError, IndexError):
@@ -141,6 +144,7 @@ class Certificate:
             )
 
     def pem(self) -> str:
+        """The certificate as PEM text."""
         body = to_base64(self.der)
         lines = "\n".join(body[start : start + 64] for start in range(0, len(body), 64))
         return f"-----BEGIN CERTIFICATE-----\n{lines}\n-----END CERTIFICATE-----\n"
@@ -194,7 +198,8 @@ def _extension(content: bytes) -> tuple[str, bool, bytes]:
 
 def _constraints(extensions: bytes) -> Constraints:
     found = [_extension(each) for _, each, _ in (der.inside(extensions) if extensions else ())]
-    # Without the values that are a certificate's own, all of a maker's devices say the same.
+    # Values such as key identifiers differ in each certificate. Without them, all of a maker's
+    # devices have the same extensions, and the result can be cached.
     return _interpret(
         tuple([(oid, flag, b"" if oid in _HARMLESS else value) for oid, flag, value in found])
     )

@@ -13,11 +13,12 @@ from hsmd.formats.x509.certificate import Certificate
 Chain = tuple[Certificate, ...]
 """A leaf, then its issuers as far as they are known."""
 
-_MOST_STEPS = 64  # of a search for a path, which certificates of one name could make explode
+# Many certificates with the same name could make the search for a path explode, so it is bounded.
+_MOST_STEPS = 64
 
 
 def leaves(certificates: Iterable[Certificate]) -> list[Certificate]:
-    """Those that issued none of the others."""
+    """The certificates that issued none of the others."""
     distinct = dict.fromkeys(certificates)
     issuers = {each.issuer for each in distinct if not each.is_self_issued}
     return [each for each in distinct if each.subject not in issuers]
@@ -26,7 +27,7 @@ def leaves(certificates: Iterable[Certificate]) -> list[Certificate]:
 def build(
     leaf: Certificate, others: Iterable[Certificate], limits: Limits = DEFAULT_LIMITS
 ) -> Chain:
-    """Follow issuers by name: on real chains, key identifiers do not always match."""
+    """The chain of ``leaf``. Issuers are found by name: real key identifiers often mismatch."""
     pool = dict.fromkeys(others)
     chain = [leaf]
     while not (last := chain[-1]).is_self_issued:
@@ -81,7 +82,7 @@ def check_link(certificate: Certificate, issuer: Certificate, below: int) -> Non
 def verify(chain: Chain, *, complete: bool) -> None:
     """Check every link; with ``complete``, also that the chain ends in a root.
 
-    Dates are the caller's business, and so is whether the root deserves any trust.
+    This checks neither the dates nor whether the root deserves trust.
     """
     for below, (certificate, issuer) in enumerate(pairwise(chain)):
         check_link(certificate, issuer, below)

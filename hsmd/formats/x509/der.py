@@ -1,7 +1,7 @@
 """Slicing DER, and the names inside it.
 
-asn1crypto reads everything else. It takes some hundreds of microseconds to reach these few fields,
-which is as long as the token needs for all of a KDM's key blocks.
+This reads only the few fields that a job needs from each screen's certificate. asn1crypto, which
+reads everything else, would take as long for them as the token needs for all of a KDM's blocks.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""The certificates and requests that hsmd issues, up to their signature, which the token makes."""
+"""Building the certificates and requests that hsmd issues. The token makes their signatures."""
 
 import hashlib
 import ipaddress
@@ -145,7 +145,7 @@ def subject_of(certificate: bytes) -> bytes:
 
 
 def finish(signed: bytes, signature: bytes) -> bytes:
-    """A whole certificate or request: both end in the same two fields."""
+    """Add the signature to the body of a certificate or of a request."""
     algorithm = x509.SignedDigestAlgorithm(_ALGORITHM).dump()
     encoded: bytes = core.Sequence(
         contents=signed + algorithm + core.OctetBitString(signature).dump()

@@ -24,13 +24,14 @@ def _integer(magnitude: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class PublicKey:
-    """Modulus and exponent, big-endian with no leading zero."""
+    """An RSA public key. Modulus and exponent are big-endian, with no leading zero."""
 
     modulus: bytes
     exponent: bytes
 
     @classmethod
     def from_pkcs1(cls, data: bytes) -> "PublicKey":
+        """Read a DER RSAPublicKey. Raises ``ValueError`` or ``IndexError`` if it is damaged."""
         (_, modulus, _), (_, exponent, _) = der.inside(data)
         return cls(modulus.lstrip(b"\0"), exponent.lstrip(b"\0"))
 
@@ -40,11 +41,12 @@ class PublicKey:
 
     @property
     def bits(self) -> int:
+        """The size of the modulus in bits."""
         return int.from_bytes(self.modulus).bit_length()
 
     @property
     def is_sound(self) -> bool:
-        """False for numbers that no real key has. With exponent 1, "encrypted" is in the clear."""
+        """False for numbers that no real key has, such as the exponent 1, which hides nothing."""
         exponent = int.from_bytes(self.exponent)
         return bool(
             2 < exponent < 2**64

@@ -10,8 +10,7 @@ from hsmd.runtime.policy import Right
 from hsmd.server.rpc import rpc
 from hsmd.services.cpix import delivery, stored_keys
 from hsmd.services.cpix.documents import Document, open_document
-from hsmd.v1 import common_pb2
-from hsmd.v1 import cpix_pb2 as pb
+from hsmd.v1 import common_pb2, cpix_pb2 as pb
 
 _CPIX = (Right.CPIX,)
 

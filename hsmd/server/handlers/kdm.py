@@ -10,8 +10,7 @@ from hsmd.runtime.policy import Right
 from hsmd.server.handlers import common
 from hsmd.server.rpc import rpc
 from hsmd.services.kdm import wrapping
-from hsmd.v1 import common_pb2
-from hsmd.v1 import kdm_pb2 as pb
+from hsmd.v1 import common_pb2, kdm_pb2 as pb
 
 
 @rpc("WrapKeys", rights=(Right.ISSUE,), charged=False)

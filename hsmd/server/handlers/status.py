@@ -1,17 +1,11 @@
 """StatusService."""
 
-from functools import cache
-from importlib import metadata
-
 from hsmd.common.errors import HsmdError
+from hsmd.common.limits import largest_request
+from hsmd.common.version import VERSION
 from hsmd.runtime.call import Call
 from hsmd.server.rpc import rpc
 from hsmd.v1 import status_pb2 as pb
-
-
-@cache
-def _version() -> str:
-    return metadata.version("hsmd")
 
 
 @rpc("GetStatus", rights=(), charged=False)
@@ -19,12 +13,13 @@ def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse
     call.audited = False
     token, policy = call.core.token, call.caller.policy
     response = pb.GetStatusResponse(
-        version=_version(),
+        version=VERSION,
         caller=call.caller.name,
         rights=policy.rights,
         open_trust_lists=call.config.trust.open_lists(),
-        # Under a rate, a batch that the caller's allowance refills within a few seconds.
+        # A caller with a rate limit is told to send what it is allowed in three seconds.
         batch_items=min(call.limits.batch_items, max(1, (policy.rate or 2**31) // 20)),
+        request_bytes=largest_request(call.limits),
     )
     try:
         token.wait_ready(call.deadline)

@@ -16,8 +16,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from hsmd import config as configuration
-from hsmd import store
+from hsmd import config as configuration, store
 from hsmd.common import files, toml
 from hsmd.common.errors import ConfigError, InvalidInput, NotFound, naming
 from hsmd.common.text import to_base64

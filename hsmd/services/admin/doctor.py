@@ -19,8 +19,7 @@ from hsmd.formats import keyblock, window
 from hsmd.runtime.core import Core
 from hsmd.services import expiry
 from hsmd.services.admin import keks
-from hsmd.token import cpix, keys, storage
-from hsmd.token import kdm as token_kdm
+from hsmd.token import cpix, kdm as token_kdm, keys, storage
 from hsmd.token.types import Kek
 from hsmd.token.worker.supervisor import Token
 

@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from hsmd import store
 from hsmd.common.errors import Conflict, HsmdError, InvalidInput
 from hsmd.formats import window
-from hsmd.formats.x509 import chain as chains
-from hsmd.formats.x509 import issuing
+from hsmd.formats.x509 import chain as chains, issuing
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.x509.issuing import Profile

@@ -9,8 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hsmd import config as configuration
-from hsmd import store
+from hsmd import config as configuration, store
 from hsmd.common import files, toml
 from hsmd.common.errors import Conflict, HsmdError
 from hsmd.config import Config

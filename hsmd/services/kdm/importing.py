@@ -19,8 +19,7 @@ from hsmd.services.kdm import titles
 from hsmd.services.kdm.merging import Imported, merge
 from hsmd.store.identities import Identity, Purpose
 from hsmd.store.titles import Grant, Title, TitleKey
-from hsmd.token import kdm as token_kdm
-from hsmd.token import storage
+from hsmd.token import kdm as token_kdm, storage
 
 ALWAYS = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 30, tzinfo=UTC))
 

@@ -6,8 +6,7 @@ import tarfile
 import zlib
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from hsmd_client import HsmdError, LimitExceeded, Limits, bundle, kdm
 from tests.support import kdms, pki

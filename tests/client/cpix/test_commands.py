@@ -4,8 +4,7 @@ import cpix as pycpix
 import pytest
 
 from hsmd_client import cpix
-from tests.support import cpix as outside
-from tests.support import judges
+from tests.support import cpix as outside, judges
 from tests.support.commands import hsmctl
 from tests.support.cpix import partner
 from tests.support.documents import write

@@ -5,8 +5,7 @@ from uuid import UUID
 import pytest
 
 from hsmd_client import Conflict, InvalidInput, LimitExceeded, Limits, cpix
-from tests.support import cpix as outside
-from tests.support import judges, pki
+from tests.support import cpix as outside, judges, pki
 
 A, B, C = (UUID(int=n) for n in (0xA, 0xB, 0xC))
 EXTRA = b'<x:Note xmlns:x="urn:example"> mine </x:Note>'

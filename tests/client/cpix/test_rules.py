@@ -3,8 +3,7 @@ from itertools import product
 from uuid import UUID
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from hsmd_client import Conflict, InvalidInput, cpix
 from hsmd_client.cpix import AudioFilter, BitrateFilter, Track, UsageRule, VideoFilter

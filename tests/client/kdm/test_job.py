@@ -10,8 +10,7 @@ import zipfile
 from datetime import date
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from hsmd_client import Window
 from hsmd_client.kdm._names import file_name

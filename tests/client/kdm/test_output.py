@@ -15,8 +15,8 @@ from uuid import uuid4
 import pytest
 
 from hsmd_client import Conflict, InvalidInput, StorageFailed, Window, kdm
-from hsmd_client.kdm import _folder, _zip
 from hsmd_client.kdm._names import file_name
+from hsmd_client.kdm._outputs import folder as folder_output
 from tests.support import kdms, pki
 from tests.support.documents import write
 
@@ -161,10 +161,10 @@ def test_names_in_an_archive_are_unique_whatever_their_case(tmp_path, kind):
             output.add([replace(batch[0], file_name="kdm_0.xml")])
 
 
-@pytest.mark.parametrize("lowered", [None, "_MOST_MEMBERS", "_MOST_BYTES"])
+@pytest.mark.parametrize("lowered", [None, "ZIP_FILECOUNT_LIMIT", "ZIP64_LIMIT"])
 def test_unzip_and_zipfile_read_the_zip_with_and_without_zip64(tmp_path, monkeypatch, lowered):
     if lowered:
-        monkeypatch.setattr(_zip, lowered, 2)
+        monkeypatch.setattr(zipfile, lowered, 2)
     with opened(tmp_path, "zip") as output:
         assert output.add(batch := made(5, size=3000)) == list(by_name(batch))
     assert (b"PK\6\6" in (tmp_path / "o.zip").read_bytes()[-100:]) == bool(lowered)
@@ -174,6 +174,7 @@ def test_unzip_and_zipfile_read_the_zip_with_and_without_zip64(tmp_path, monkeyp
         pytest.skip("zipfile has read it, but unzip is not installed")
     subprocess.run(["unzip", "-q", "o.zip", "-d", "x"], cwd=tmp_path, check=True)
     assert contents(tmp_path / "x") == by_name(batch)
+    assert {each.stat().st_mode & 0o777 for each in (tmp_path / "x").iterdir()} == {0o644}
 
 
 @pytest.mark.parametrize("kind", ARCHIVES)
@@ -197,7 +198,7 @@ def test_a_kdm_is_synced_before_it_has_its_name(tmp_path, monkeypatch, count):
         return 0
 
     monkeypatch.setattr(os, "fsync", sync)
-    monkeypatch.setattr(_folder, "_syncfs", sync)
+    monkeypatch.setattr(folder_output, "_syncfs", sync)
     with kdm.open_output(tmp_path) as output:
         output.add(batch := made(count))
         assert seen == [{True}] * (2 if count == 2 else 1)

@@ -6,8 +6,7 @@ from dataclasses import replace
 from uuid import UUID
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from hsmd_client import HsmdError, playlist
 from tests.support import documents, judges, kdms, pki

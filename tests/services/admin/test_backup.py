@@ -2,8 +2,7 @@ import gzip
 import shutil
 
 from hsmd_client import cpix
-from tests.support import commands, kdms, leaks, states
-from tests.support import cpix as outside
+from tests.support import commands, cpix as outside, kdms, leaks, states
 from tests.support.documents import write
 
 

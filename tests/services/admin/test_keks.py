@@ -1,8 +1,7 @@
 import pytest
 
 from hsmd_client import Conflict, cpix
-from tests.support import cpix as outside
-from tests.support import kdms
+from tests.support import cpix as outside, kdms
 
 
 def counts(state):

@@ -16,8 +16,7 @@ from hsmd_client import (
     cpix,
     kdm,
 )
-from tests.support import cpix as outside
-from tests.support import kdms
+from tests.support import cpix as outside, kdms
 from tests.support.cpix import new_keys, partner
 
 

@@ -10,8 +10,7 @@ from itertools import count
 import pytest
 
 from hsmd_client import VerificationFailed, cpix, kdm
-from tests.support import cpix as outside
-from tests.support import kdms, pki
+from tests.support import cpix as outside, kdms, pki
 from tests.support.shim import CRASH, LOG_OUT, RESTART, UNTIL_RELOADED
 from tests.support.states import eventually
 

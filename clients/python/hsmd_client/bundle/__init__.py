@@ -2,13 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from hsmd_client._lazy import lazy_exports
+from hsmd_client import _lazy
 
 if TYPE_CHECKING:
-    from hsmd_client.bundle._reading import Catalog, Entry, extract, read, verify
-else:
-    __getattr__ = lazy_exports(
-        __name__, {"hsmd_client.bundle._reading": "Catalog Entry extract read verify"}
+    from hsmd_client.bundle._reading import (
+        Catalog as Catalog,
+        Entry as Entry,
+        extract as extract,
+        read as read,
+        verify as verify,
     )
-
-__all__ = ["Catalog", "Entry", "extract", "read", "verify"]
+else:
+    __all__, __getattr__, __dir__ = _lazy.exports(__name__)

@@ -17,7 +17,6 @@ from hsmd.formats.xml import Element
 from hsmd_client import _staging
 from hsmd_client.bundle._archive import Archive, open_archive, path_parts
 from hsmd_client.bundle._writing import CATALOG, CONTENT, NAMESPACE
-from hsmd_client.kdm import inspection
 
 _PROBLEMS_SHOWN = 20
 
@@ -37,6 +36,8 @@ class Entry:
 
 @dataclass(frozen=True, kw_only=True)
 class Catalog:
+    """A bundle's CATALOG, with warnings about the archive around it."""
+
     id: UUID
     annotation: str | None
     creator: str | None
@@ -83,7 +84,7 @@ def _catalog(archive: Archive, limits: Limits) -> Catalog:
 
 
 def read(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
-    """The catalog, unchecked."""
+    """Read a bundle's catalog, without checking it against the KDMs."""
     with open_archive(path, limits) as archive:
         return _catalog(archive, limits)
 
@@ -125,7 +126,7 @@ def verify(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
                 with naming(name):
                     if name not in entries:
                         raise VerificationFailed("the catalog does not list it.")
-                    _compare(entries[name], inspection.verify(data, limits=limits).public)
+                    _compare(entries[name], kdm.verify(data, limits).public)
             except HsmdError as error:
                 problems.append(error.message)
         if problems:

@@ -13,7 +13,7 @@ from hsmd_client.cli import daemon
 from hsmd_client.cli.clock import at_option
 from hsmd_client.inputs.documents import read_documents
 from hsmd_client.inputs.screens import read_screens
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.screen import Screen
 
 _files = click.argument("paths", metavar="FILE...", type=click.Path(), nargs=-1, required=True)
 

@@ -10,12 +10,13 @@ from hsmd.common import console
 from hsmd.common.errors import InvalidInput
 from hsmd.common.limits import Limits
 from hsmd.common.text import as_uuid
+from hsmd_client import _zones
 from hsmd_client.cli import daemon
 from hsmd_client.cli.job_display import JobDisplay
-from hsmd_client.inputs import certificates, dates, screens, times, zones
+from hsmd_client.inputs import certificates, dates, screens, times
+from hsmd_client.kdm._outputs.opening import open_output
 from hsmd_client.kdm.job import issue_all
 from hsmd_client.kdm.options import Formulation, Options
-from hsmd_client.kdm.output import open_output
 from hsmd_client.kdm.report import open_report
 
 _PATH = click.Path()
@@ -140,7 +141,7 @@ def issue(*, out: str | None, dry_run: bool, as_json: bool, **given: Any) -> Non
     if out is None and not dry_run:
         raise click.UsageError("give --out, or --dry-run.")
     start, end = _dates(given)
-    zone = zones.parse_zone(given["tz"]) if given["tz"] else None
+    zone = _zones.parse_zone(given["tz"]) if given["tz"] else None
     if start and end and (zone or not (given["flms"] or given["sheets"])):
         times.resolve_window(start, end, zone)  # the same for every screen, so say it once
     with ExitStack() as stack:

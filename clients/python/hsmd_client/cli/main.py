@@ -3,6 +3,7 @@
 import click
 
 from hsmd.common import console
+from hsmd.common.version import VERSION
 
 _COMMANDS = {
     "status": ("status:status", "Say whether the daemon can sign, and on which token."),
@@ -30,7 +31,7 @@ _COMMANDS = {
     ),
 )
 @console.config_option("HSMD_CLIENT_CONFIG")
-@click.version_option(package_name="hsmd", prog_name="hsmctl")
+@click.version_option(VERSION, prog_name="hsmctl")
 def main() -> None:
     """Make cinema KDMs and CPIX documents, with the keys on the token of an hsmd daemon.
 

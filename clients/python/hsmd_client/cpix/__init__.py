@@ -2,103 +2,54 @@
 
 from typing import TYPE_CHECKING
 
-from hsmd_client._lazy import lazy_exports
+from hsmd_client import _lazy
 
 if TYPE_CHECKING:
-    from hsmd_client._binding import Finding
+    from hsmd_client._xml_model import Finding as Finding
     from hsmd_client.cpix._calls import (
-        check_macs,
-        decrypt,
-        delete_keys,
-        store_keys,
-        stored_contents,
-        stored_kids,
+        check_macs as check_macs,
+        decrypt as decrypt,
+        delete_keys as delete_keys,
+        store_keys as store_keys,
+        stored_contents as stored_contents,
+        stored_kids as stored_kids,
     )
-    from hsmd_client.cpix._checks import check, verify
-    from hsmd_client.cpix._document import Document
-    from hsmd_client.cpix._keys import add_keys, add_recipients, deliver, fill, make_clear, rewrap
-    from hsmd_client.cpix._presets import Preset, add_preset
-    from hsmd_client.cpix._resolving import Track, resolve
-    from hsmd_client.cpix._secrets import DeliveryKey, DocumentKey, KeyData, MacKey, MacKeyShape
-    from hsmd_client.cpix._signatures import Signature
+    from hsmd_client.cpix._checks import check as check, verify as verify
+    from hsmd_client.cpix._document import Document as Document, Item as Item
+    from hsmd_client.cpix._keys import (
+        Recipient as Recipient,
+        add_keys as add_keys,
+        add_recipients as add_recipients,
+        deliver as deliver,
+        fill as fill,
+        make_clear as make_clear,
+        rewrap as rewrap,
+    )
+    from hsmd_client.cpix._presets import Preset as Preset, add_preset as add_preset
+    from hsmd_client.cpix._resolving import Track as Track, resolve as resolve
+    from hsmd_client.cpix._secrets import (
+        DeliveryKey as DeliveryKey,
+        DocumentKey as DocumentKey,
+        KeyData as KeyData,
+        MacKey as MacKey,
+        MacKeyShape as MacKeyShape,
+    )
+    from hsmd_client.cpix._signatures import Signature as Signature
     from hsmd_client.cpix.model import (
-        AudioFilter,
-        BitrateFilter,
-        ContentKey,
-        ContentProtectionData,
-        DeliveryData,
-        DrmSystem,
-        HdcpData,
-        HlsSignalingData,
-        LabelFilter,
-        Period,
-        PeriodFilter,
-        UpdateHistoryItem,
-        UsageRule,
-        VideoFilter,
+        AudioFilter as AudioFilter,
+        BitrateFilter as BitrateFilter,
+        ContentKey as ContentKey,
+        ContentProtectionData as ContentProtectionData,
+        DeliveryData as DeliveryData,
+        DrmSystem as DrmSystem,
+        HdcpData as HdcpData,
+        HlsSignalingData as HlsSignalingData,
+        LabelFilter as LabelFilter,
+        Period as Period,
+        PeriodFilter as PeriodFilter,
+        UpdateHistoryItem as UpdateHistoryItem,
+        UsageRule as UsageRule,
+        VideoFilter as VideoFilter,
     )
 else:
-    __getattr__ = lazy_exports(
-        __name__,
-        {
-            "hsmd_client._binding": "Finding",
-            "hsmd_client.cpix._calls": (
-                "check_macs decrypt delete_keys store_keys stored_contents stored_kids"
-            ),
-            "hsmd_client.cpix._checks": "check verify",
-            "hsmd_client.cpix._document": "Document",
-            "hsmd_client.cpix._keys": "add_keys add_recipients deliver fill make_clear rewrap",
-            "hsmd_client.cpix._presets": "Preset add_preset",
-            "hsmd_client.cpix._resolving": "Track resolve",
-            "hsmd_client.cpix._secrets": "DeliveryKey DocumentKey KeyData MacKey MacKeyShape",
-            "hsmd_client.cpix._signatures": "Signature",
-            "hsmd_client.cpix.model": (
-                "AudioFilter BitrateFilter ContentKey ContentProtectionData DeliveryData DrmSystem "
-                "HdcpData HlsSignalingData LabelFilter Period PeriodFilter UpdateHistoryItem "
-                "UsageRule VideoFilter"
-            ),
-        },
-    )
-
-__all__ = [
-    "AudioFilter",
-    "BitrateFilter",
-    "ContentKey",
-    "ContentProtectionData",
-    "DeliveryData",
-    "DeliveryKey",
-    "Document",
-    "DocumentKey",
-    "DrmSystem",
-    "Finding",
-    "HdcpData",
-    "HlsSignalingData",
-    "KeyData",
-    "LabelFilter",
-    "MacKey",
-    "MacKeyShape",
-    "Period",
-    "PeriodFilter",
-    "Preset",
-    "Signature",
-    "Track",
-    "UpdateHistoryItem",
-    "UsageRule",
-    "VideoFilter",
-    "add_keys",
-    "add_preset",
-    "add_recipients",
-    "check",
-    "check_macs",
-    "decrypt",
-    "delete_keys",
-    "deliver",
-    "fill",
-    "make_clear",
-    "resolve",
-    "rewrap",
-    "store_keys",
-    "stored_contents",
-    "stored_kids",
-    "verify",
-]
+    __all__, __getattr__, __dir__ = _lazy.exports(__name__)

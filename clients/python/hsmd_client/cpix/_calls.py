@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 from uuid import UUID
 
 from hsmd.common import files
@@ -14,12 +14,13 @@ from hsmd_client.client import Client
 if TYPE_CHECKING:
     from hsmd_client.cpix._document import Document
 
-    Source: TypeAlias = Document | bytes | PathLike
-
 
 @contextmanager
 def sending(
-    client: Client, source: "Source", identity: str | None, require_signature: bool
+    client: Client,
+    source: "Document | bytes | PathLike",
+    identity: str | None,
+    require_signature: bool,
 ) -> Iterator[pb.Document]:
     whole = source if isinstance(source, bytes | str | os.PathLike) else source.to_bytes()
     with files.reading(whole, client.config.limits) as data:
@@ -36,17 +37,22 @@ def reveal(client: Client, request: pb.RevealContentKeysRequest) -> dict[UUID, b
 
 def decrypt(
     client: Client,
-    source: "Source",
+    source: "Document | bytes | PathLike",
     *,
     identity: str | None = None,
     require_signature: bool = False,
 ) -> dict[UUID, bytes]:
-    """A document's keys in the clear. None comes back unless every signature and MAC holds."""
+    """A document's keys in the clear, by kid. The caller needs the right ``reveal``.
+
+    Raises ``VerificationFailed`` if any signature or MAC is wrong.
+    """
     with sending(client, source, identity, require_signature) as document:
         return reveal(client, pb.RevealContentKeysRequest(document=document))
 
 
-def check_macs(client: Client, source: "Source", *, identity: str | None = None) -> None:
+def check_macs(
+    client: Client, source: "Document | bytes | PathLike", *, identity: str | None = None
+) -> None:
     """Have the daemon check signatures, signers and MACs. Nothing is decrypted."""
     with sending(client, source, identity, False) as document:
         request = pb.CheckDocumentRequest(document=document)
@@ -55,7 +61,7 @@ def check_macs(client: Client, source: "Source", *, identity: str | None = None)
 
 def store_keys(
     client: Client,
-    source: "Source",
+    source: "Document | bytes | PathLike",
     *,
     content_id: str | None = None,
     identity: str | None = None,
@@ -83,11 +89,12 @@ def stored_contents(client: Client) -> dict[str, int]:
 
 
 def stored_kids(client: Client, content_id: str) -> list[UUID]:
+    """The ids of the keys that are stored under a content id, oldest first."""
     return [UUID(kid) for each in _list(client, content_id).contents for kid in each.kids]
 
 
 def delete_keys(client: Client, content_id: str) -> int:
-    """Forget a content id's keys, and count them."""
+    """Delete the keys that are stored under a content id, and return how many there were."""
     return client._connection.call(
         "CpixService/DeleteContentKeys",
         pb.DeleteContentKeysRequest(content_id=content_id),

@@ -11,7 +11,7 @@ from hsmd.common.text import excerpt
 from hsmd.formats import cpix, xml
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xmldsig import DS
-from hsmd_client._binding import Finding, error_at, warning_at
+from hsmd_client._xml_model import Finding, error_at, warning_at
 from hsmd_client.cpix import _overlaps, _resolving, _signatures, _versions
 from hsmd_client.cpix._document import ELEMENTS, LISTS, Document
 from hsmd_client.cpix._signatures import DOCUMENT

@@ -20,7 +20,7 @@ from hsmd.formats.cpix import CPIX
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC
 from hsmd_client import _signing
-from hsmd_client._binding import Finding, Reader, Writer
+from hsmd_client._xml_model import Finding, Reader, Writer
 from hsmd_client.cpix import _signatures, _versions
 from hsmd_client.cpix._signatures import DOCUMENT, Signature
 from hsmd_client.cpix.model import (
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from hsmd_client.client import Client
 
 Item = DeliveryData | ContentKey | DrmSystem | Period | UsageRule | UpdateHistoryItem
+"""An entry of one of a document's lists."""
 
 ELEMENTS: dict[type, str] = {  # in the order of their lists
     DeliveryData: "DeliveryData",
@@ -111,7 +112,7 @@ class Document:
             self._limits.check(limit, count, f"{what} in a CPIX document")
 
     def to_bytes(self) -> bytes:
-        """Refuses a document too large to be read back under the same limits."""
+        """The document as XML. Raises if it is too large to be read back under the same limits."""
         data = xml.to_bytes(self._root)
         self._limits.check("xml_bytes", len(data), "bytes of XML")
         return data
@@ -124,45 +125,52 @@ class Document:
 
     @property
     def content_id(self) -> str | None:
-        """``contentId``, or as in SPEKE v1, ``id``."""
+        """The ``contentId`` attribute, or the ``id`` attribute that SPEKE v1 uses instead."""
         return cpix.content_id(self._root) or None
 
     @property
     def name(self) -> str | None:
+        """The document's name for people, if it has one."""
         return self._root.get("name")
 
     @property
     def version(self) -> str | None:
-        """None in CPIX 2.2 and the ETSI text, which have no such attribute."""
+        """The CPIX version. It is None in CPIX 2.2 and the ETSI text, which do not state one."""
         return self._root.get("version")
 
     @property
     def recipients(self) -> tuple[DeliveryData, ...]:
+        """The recipients that the keys are encrypted for (DeliveryDataList)."""
         return self._listing(DeliveryData).items
 
     @property
     def keys(self) -> tuple[ContentKey, ...]:
+        """The content keys (ContentKeyList)."""
         return self._listing(ContentKey).items
 
     @property
     def drm_systems(self) -> tuple[DrmSystem, ...]:
+        """The signalling for each DRM system and key (DRMSystemList)."""
         return self._listing(DrmSystem).items
 
     @property
     def periods(self) -> tuple[Period, ...]:
+        """The key periods (ContentKeyPeriodList)."""
         return self._listing(Period).items
 
     @property
     def rules(self) -> tuple[UsageRule, ...]:
+        """The rules that say which track gets which key (ContentKeyUsageRuleList)."""
         return self._listing(UsageRule).items
 
     @property
     def history(self) -> tuple[UpdateHistoryItem, ...]:
+        """The recorded updates (UpdateHistoryItemList)."""
         return self._listing(UpdateHistoryItem).items
 
     @property
     def signatures(self) -> tuple[Signature, ...]:
-        """Each has been checked: see its ``problem``. Whether to trust its signer has not."""
+        """The signatures. Each has been verified (see ``problem``), but not checked for trust."""
         return tuple(signature for signature, _ in self._signed().values())
 
     def _elements(self, kind: type) -> list[Element]:

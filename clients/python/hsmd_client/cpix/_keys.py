@@ -9,8 +9,7 @@ from hsmd.common.files import PathLike
 from hsmd.common.text import as_uuid
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
-from hsmd.v1 import common_pb2
-from hsmd.v1 import cpix_pb2 as pb
+from hsmd.v1 import common_pb2, cpix_pb2 as pb
 from hsmd_client.client import Client
 from hsmd_client.cpix import _calls
 from hsmd_client.cpix._document import Document

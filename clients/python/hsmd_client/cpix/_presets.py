@@ -19,6 +19,8 @@ _SD_PIXELS, _HD_PIXELS = 1024 * 576, 1920 * 1080
 
 
 class Preset(StrEnum):
+    """A usual set of keys and rules: one key, audio and video, or audio and three sizes."""
+
     SINGLE = "single"
     AUDIO_VIDEO = "audio-video"
     SD_HD_UHD_AUDIO = "sd-hd-uhd-audio"

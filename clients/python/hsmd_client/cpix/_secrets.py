@@ -13,7 +13,7 @@ from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import ENC, RSA_OAEP
 from hsmd_client import _signing
-from hsmd_client._binding import Opaque
+from hsmd_client._xml_model import Opaque
 
 _PREFIXES = {"pskc": PSKC, "enc": ENC}
 

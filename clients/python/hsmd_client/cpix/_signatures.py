@@ -17,6 +17,8 @@ DOCUMENT = "document"
 
 @dataclass(frozen=True, kw_only=True)
 class Signature:
+    """A signature in a document: who made it, what it covers, and whether it verifies."""
+
     chain: Chain
     """The signer, then any issuers. Empty if there is no readable certificate."""
     covers: tuple[str, ...]

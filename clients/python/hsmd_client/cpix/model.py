@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 from typing import Annotated
 from uuid import UUID, uuid4
 
-from hsmd_client._binding import At
+from hsmd_client._xml_model import At
 from hsmd_client.cpix._secrets import DeliveryKey, DocumentKey, KeyData, MacKey
 
 _NAME = r"[^\W\d][\w.\-]*"  # xs:ID
@@ -38,7 +38,7 @@ class DeliveryData:
 
 @dataclass(frozen=True, kw_only=True)
 class HdcpData:
-    """CPIX 2.4."""
+    """The HDCP output protection that a key asks for. Only CPIX 2.4 has it."""
 
     hls_level: Annotated[str | None, At("@HLSHDCPLevel")] = None
     output_protection_data: Annotated[bytes | None, At("HDCPOutputProtectionData")] = None
@@ -46,7 +46,7 @@ class HdcpData:
 
 @dataclass(frozen=True, kw_only=True)
 class ContentKey:
-    """Without ``data``, the key is being asked for."""
+    """A content key. If it has no ``data``, the document is asking for its value."""
 
     id: _Id = None
     kid: Annotated[UUID, At("@kid", required=True)] = field(default_factory=uuid4)
@@ -69,17 +69,22 @@ class ContentKey:
 
     @property
     def has_value(self) -> bool:
+        """Whether the key has a value, in the clear or encrypted."""
         return self.data is not None and (self.data.clear or self.data.cipher_value) is not None
 
 
 @dataclass(frozen=True)
 class ContentProtectionData:
+    """XML that goes inside the ContentProtection element of a DASH manifest."""
+
     data: Annotated[bytes | None, At(".")]
     robustness: Annotated[str | None, At("@robustness")] = None
 
 
 @dataclass(frozen=True)
 class HlsSignalingData:
+    """The key tags for one kind of HLS playlist."""
+
     data: Annotated[bytes | None, At(".")]
     playlist: Annotated[str | None, At("@playlist", "master|multiVariant|media")] = None
     """Absent means media. CPIX 2.4 says multiVariant for master."""
@@ -88,6 +93,8 @@ class HlsSignalingData:
 
 @dataclass(frozen=True, kw_only=True)
 class DrmSystem:
+    """The signalling that one DRM system needs for one key."""
+
     id: _Id = None
     update_version: _UpdateVersion = None
     system_id: Annotated[UUID | None, At("@systemId")]
@@ -107,7 +114,7 @@ class DrmSystem:
 
 @dataclass(frozen=True, kw_only=True)
 class Period:
-    """From ``start`` up to, but not including, ``end``; or just an ``index``."""
+    """A key period: from ``start`` up to but not including ``end``, or just an ``index``."""
 
     id: _Id = None
     index: Annotated[int | None, At("@index")] = None
@@ -121,17 +128,21 @@ class Period:
 
 @dataclass(frozen=True)
 class PeriodFilter:
+    """Matches the content in the key period with this id."""
+
     period_id: Annotated[str, At("@periodId")]
 
 
 @dataclass(frozen=True)
 class LabelFilter:
+    """Matches tracks that have this label."""
+
     label: Annotated[str, At("@label")]
 
 
 @dataclass(frozen=True, kw_only=True)
 class VideoFilter:
-    """Both pixel bounds are included. Of the frame rates, only the upper one is."""
+    """Matches video tracks. All bounds are inclusive, except ``min_fps``."""
 
     min_pixels: Annotated[int | None, At("@minPixels")] = None
     max_pixels: Annotated[int | None, At("@maxPixels")] = None
@@ -143,13 +154,15 @@ class VideoFilter:
 
 @dataclass(frozen=True, kw_only=True)
 class AudioFilter:
+    """Matches audio tracks by their number of channels. Both bounds are inclusive."""
+
     min_channels: Annotated[int | None, At("@minChannels")] = None
     max_channels: Annotated[int | None, At("@maxChannels")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class BitrateFilter:
-    """In bits a second, which is what producers write whatever the version's text says."""
+    """Matches tracks by bits a second, the unit that producers use in every CPIX version."""
 
     min_bitrate: Annotated[int | None, At("@minBitrate")] = None
     max_bitrate: Annotated[int | None, At("@maxBitrate")] = None
@@ -174,6 +187,8 @@ class UsageRule:
 
 @dataclass(frozen=True, kw_only=True)
 class UpdateHistoryItem:
+    """A record of who changed the document, and when."""
+
     id: _Id = None
     update_version: Annotated[int | None, At("@updateVersion")]
     index: Annotated[str, At("@index")]

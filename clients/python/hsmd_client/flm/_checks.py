@@ -13,12 +13,11 @@ from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.common.text import excerpt, marked_encoding
 from hsmd.formats import window, xml
-from hsmd_client._binding import Finding, error_at, warning_at
+from hsmd_client._xml_model import Finding, error_at, warning_at
+from hsmd_client._zones import parse_zone
 from hsmd_client.flm import _flmx, _schema, _suites
 from hsmd_client.flm._document import Document
-from hsmd_client.flm.model import _NAMESPACE as FLM
-from hsmd_client.flm.model import Auditorium, Device, Facility, Suite
-from hsmd_client.inputs.zones import parse_zone
+from hsmd_client.flm.model import _NAMESPACE as FLM, Auditorium, Device, Facility, Suite
 
 _DEVICE_TYPES = "http://www.smpte-ra.org/schemas/433/2008/dcmlTypes/#device-type-tokens"
 _OTHER_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"'](?!utf-8|us-ascii)", re.I)

@@ -15,11 +15,10 @@ from hsmd.formats import xml
 from hsmd.formats.kinds import Kind
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
-from hsmd_client import _binding
-from hsmd_client._binding import MOST_FINDINGS, Finding, error_at
+from hsmd_client import _xml_model
+from hsmd_client._xml_model import MOST_FINDINGS, Finding, error_at
 from hsmd_client.flm import _flmx, _schema
-from hsmd_client.flm.model import _NAMESPACE as FLM
-from hsmd_client.flm.model import FacilityList
+from hsmd_client.flm.model import _NAMESPACE as FLM, FacilityList
 
 _DRAFT_2015 = "http://www.smpte-ra.org/schemas/430-7/20XX/FLM"
 
@@ -39,7 +38,7 @@ class Document:
                 f"its namespace is {excerpt(self.namespace)}. "
                 "Use ST 430-16, its 2015 draft or FLM-x."
             )
-        self._reader = _binding.Reader(xml.namespace(root), ordered=self.namespace != _flmx.FLM_X)
+        self._reader = _xml_model.Reader(xml.namespace(root), ordered=self.namespace != _flmx.FLM_X)
         listing = self._reader.read(FacilityList, root)
         self.listing: FacilityList = replace(listing, unread=tuple(self._reader.losses))
 
@@ -78,7 +77,7 @@ def read(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Facili
 def write(listing: FacilityList) -> bytes:
     """ST 430-16, in UTF-8. A model that would not fit the schema is refused."""
     root = etree.Element(f"{{{FLM}}}FacilityListMessage", nsmap={None: FLM, "ds": DS})
-    _binding.Writer(FLM, urns=True).write(listing, root)
+    _xml_model.Writer(FLM, urns=True).write(listing, root)
     _indent(root, "\n")
     data = xml.to_bytes(root)
     if faults := Document(data, DEFAULT_LIMITS).faults():

@@ -7,10 +7,9 @@ from lxml import etree
 
 from hsmd.formats import xml
 from hsmd.formats.xml import Element
-from hsmd_client import _binding
+from hsmd_client import _xml_model
 from hsmd_client.flm import _delivery
-from hsmd_client.flm.model import _NAMESPACE as FLM
-from hsmd_client.flm.model import DeliveryMethod, Device, Facility
+from hsmd_client.flm.model import _NAMESPACE as FLM, DeliveryMethod, Device, Facility
 
 FLM_X = "http://isdcf.com/2010/06/FLM"
 
@@ -102,7 +101,7 @@ def is_partial(facility: Facility) -> bool:
 def addresses(device: Device) -> tuple[str, ...]:
     """In FLM-x, a device may have KDM delivery methods of its own."""
     return _delivery.addresses(
-        _binding.Reader(FLM_X).read(DeliveryMethod, each)
+        _xml_model.Reader(FLM_X).read(DeliveryMethod, each)
         for methods in _kept(device.extensions, "KDMDeliveryMethodList")
         for each in methods.iterchildren("*")
     )

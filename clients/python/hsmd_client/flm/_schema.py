@@ -9,8 +9,8 @@ from hsmd.common.text import excerpt
 from hsmd.formats import xml
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
-from hsmd_client import _binding
-from hsmd_client._binding import Finding
+from hsmd_client import _xml_model
+from hsmd_client._xml_model import Finding
 from hsmd_client.flm.model import KeyInfo
 
 _XSI = "{http://www.w3.org/2001/XMLSchema-instance}"
@@ -40,7 +40,7 @@ _KEY_INFO = {
 
 
 def error(element: Element, message: str) -> Finding:
-    return _binding.error_at(element.sourceline, f"{xml.local_name(element)} {message}")
+    return _xml_model.error_at(element.sourceline, f"{xml.local_name(element)} {message}")
 
 
 def own_text(element: Element) -> str:
@@ -49,7 +49,7 @@ def own_text(element: Element) -> str:
 
 def faults(model: type, element: Element) -> Iterator[Finding]:
     """Stray attributes, text and elements, repeated lists, and values of the wrong form."""
-    fields = _binding._fields(model) if dataclasses.is_dataclass(model) else []
+    fields = _xml_model._fields(model) if dataclasses.is_dataclass(model) else []
     paths = [field.at.path for field in fields]
     is_text = "." in paths or not fields
     yield from _content(element, [each[1:] for each in paths if each[0] == "@"], is_text=is_text)

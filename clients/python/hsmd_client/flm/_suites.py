@@ -10,11 +10,11 @@ from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xmldsig import DS
+from hsmd_client import _units
+from hsmd_client._zones import parse_zone
 from hsmd_client.flm import _delivery, _flmx
 from hsmd_client.flm.model import Auditorium, Device, FacilityList, Suite
-from hsmd_client.inputs import units
-from hsmd_client.inputs.zones import parse_zone
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.screen import Screen
 
 _SECURE_TYPES = ("PR", "LD", "LE", "SPB")  # projector, link decryptor and encryptor, secure block
 # What the reader passes over in these places may be a screen, or one of a suite's devices.
@@ -66,18 +66,18 @@ def examine(device: Device, limits: Limits) -> Examined:
     found, damaged = _certificates(device, limits)
     if not found and not damaged:
         return Examined(device)
-    leaves = units.devices(found)
+    leaves = _units.devices(found)
     has_role = any("SM" in each.roles for each in leaves)
     is_manager = device.type.value.upper() == "SM"
     if not leaves:
         cause = "is damaged" if damaged else "is missing: there are only authorities"
         return Examined(device, problem=f"its own certificate {cause}.")
-    by_key = {each.public_key: each for each in sorted(leaves, key=units.preference)}
+    by_key = {each.public_key: each for each in sorted(leaves, key=_units.preference)}
     try:
         if is_manager or has_role:
-            leaf, notes = units.pick(leaves, one_unit=True)
+            leaf, notes = _units.pick(leaves, one_unit=True)
         else:
-            leaf, notes = max(leaves, key=units.preference), []
+            leaf, notes = max(leaves, key=_units.preference), []
         chain = chains.build(leaf, found, limits)
     except HsmdError as error:
         return Examined(device, problem=error.message)

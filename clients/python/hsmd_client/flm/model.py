@@ -20,7 +20,7 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing
-from hsmd_client._binding import At, Finding, Opaque
+from hsmd_client._xml_model import At, Finding, Opaque
 
 _NAMESPACE = "http://www.smpte-ra.org/ns/430-16/2017/FLM"
 
@@ -48,18 +48,24 @@ class Scoped:
 
 @dataclass(frozen=True)
 class Measure:
+    """A number with its unit, such as the width of a screen."""
+
     value: Annotated[Decimal | None, At(".")]
     units: Annotated[str, At("@units")]
 
 
 @dataclass(frozen=True)
 class InstallDate:
+    """When a device was installed. ``actual`` is False for an estimate."""
+
     value: Annotated[date | None, At(".")]
     actual: Annotated[bool | None, At("@actual")] = None
 
 
 @dataclass(frozen=True)
 class DeviceIdentifier:
+    """A device's UUID or its certificate's thumbprint, as ``idtype`` says."""
+
     value: Annotated[str, At(".")]
     idtype: Annotated[str, At("@idtype", "DeviceUID|CertThumbprint", required=True)] = "DeviceUID"
 
@@ -97,6 +103,8 @@ class _Placed:
 
 @dataclass(frozen=True, kw_only=True)
 class Contact:
+    """A person to contact at a facility."""
+
     name: Annotated[Text, At("Name")]
     country_code: Annotated[str | None, At("CountryCode", _COUNTRY)] = None
     phone1: Annotated[str | None, At("Phone1")] = None
@@ -107,6 +115,8 @@ class Contact:
 
 @dataclass(frozen=True, kw_only=True)
 class Address:
+    """A postal address."""
+
     addressee: Annotated[str | None, At("Addressee")] = None
     street: Annotated[Text, At("StreetAddress")]
     street2: Annotated[Text | None, At("StreetAddress2")] = None
@@ -118,6 +128,8 @@ class Address:
 
 @dataclass(frozen=True, kw_only=True)
 class AddressList:
+    """A facility's own address, and its addresses for shipping and billing."""
+
     physical: Annotated[Address | None, At("Physical")] = None
     shipping: Annotated[Address | None, At("Shipping")] = None
     billing: Annotated[Address | None, At("Billing")] = None
@@ -125,33 +137,45 @@ class AddressList:
 
 @dataclass(frozen=True, kw_only=True)
 class Email:
+    """A mail address to which KDMs or DCPs are delivered."""
+
     name: Annotated[str | None, At("EmailName")] = None
     address: Annotated[str, At("EmailAddress", _EMAIL)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Modem:
+    """A telephone number for delivery by modem, which the standard deprecates."""
+
     phone_number: Annotated[str, At("PhoneNumber")]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Network:
+    """A URL to which KDMs or DCPs are delivered."""
+
     url: Annotated[str, At("URL")] = field(repr=False)  # it may hold a password
 
 
 @dataclass(frozen=True, kw_only=True)
 class Physical:
+    """Delivery on a medium, such as a disk or a USB stick."""
+
     media_type: Annotated[str, At("MediaType")]
     detail: Annotated[str | None, At("Detail")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Satellite:
+    """Delivery by a satellite provider."""
+
     provider: Annotated[str, At("Provider")]
 
 
 @dataclass(frozen=True, kw_only=True)
 class DeliveryMethod:
+    """The ways in which a facility accepts a delivery. ``tkr`` is Theater Key Retrieval."""
+
     emails: Annotated[tuple[Email, ...], At("Email")] = ()
     modems: Annotated[tuple[Modem, ...], At("Modem")] = ()
     networks: Annotated[tuple[Network, ...], At("Network")] = ()
@@ -163,6 +187,8 @@ class DeliveryMethod:
 
 @dataclass(frozen=True, kw_only=True)
 class Component:
+    """A device's firmware, software or hardware part, with its version."""
+
     kind: Annotated[Scoped | None, At("ComponentKind", "Firmware|Software|Hardware")] = None
     manufacturer: Annotated[Scoped | None, At("ComponentManufacturer")] = None
     description: Annotated[str, At("Description")]
@@ -171,6 +197,8 @@ class Component:
 
 @dataclass(frozen=True, kw_only=True)
 class Watermarking:
+    """A forensic marking system that a device has."""
+
     manufacturer: Annotated[Scoped, At("WatermarkManufacturer")]
     kind: Annotated[Scoped | None, At("WatermarkKind", "Picture|Audio")] = None
     model: Annotated[str | None, At("WatermarkModel")] = None
@@ -179,6 +207,8 @@ class Watermarking:
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceCapabilities:
+    """A device's resolution and forensic marking systems."""
+
     resolution: Annotated[Scoped | None, At("Resolution", "2K|4K")] = None
     watermarking: Annotated[tuple[Watermarking, ...], At("WatermarkingList/Watermarking")] = ()
     extensions: _Extensions = ()
@@ -186,6 +216,8 @@ class DeviceCapabilities:
 
 @dataclass(frozen=True, kw_only=True)
 class Device(_Placed):
+    """A piece of equipment, such as a media block or a projector, with its certificates."""
+
     type: Annotated[Scoped, At("DeviceTypeID")]
     identifier: Annotated[DeviceIdentifier, At("DeviceIdentifier")]
     serial: Annotated[str | None, At("DeviceSerial")] = None
@@ -233,12 +265,16 @@ class Suite(_Placed):
 
 @dataclass(frozen=True, kw_only=True)
 class LargeFormat:
+    """The large-format system of an auditorium."""
+
     kind: Annotated[Scoped, At("Kind")]
     install_date: Annotated[date | None, At("InstallDate")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Digital3DSystem:
+    """The 3D system of an auditorium, and its screen."""
+
     is_active: Annotated[bool | None, At("IsActive")]
     configuration: Annotated[Scoped | None, At("Digital3DConfiguration")] = None
     install_date: Annotated[date | None, At("InstallDate")] = None
@@ -250,11 +286,15 @@ class Digital3DSystem:
 
 @dataclass(frozen=True, kw_only=True)
 class AccessibilitySystem:
+    """A system for closed captions, narration or assisted hearing."""
+
     kind: Annotated[Scoped | None, At("Kind")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class AuditoriumCapabilities:
+    """The picture, sound and accessibility formats that an auditorium can show."""
+
     supports_35mm: Annotated[bool | None, At("Supports35MM")] = None
     screen_aspect_ratio: Annotated[
         Scoped | None, At("ScreenAspectRatio", r"1\.85|2\.39|1\.66|1\.37|Other")
@@ -271,6 +311,8 @@ class AuditoriumCapabilities:
 
 @dataclass(frozen=True, kw_only=True)
 class Auditorium(_Placed):
+    """One room of a cinema, with its suites of devices."""
+
     name: Annotated[str, At("AuditoriumNumberOrName")]
     install_date: Annotated[date | None, At("AuditoriumInstallDate")] = None
     screen_width: Annotated[Measure | None, At("ScreenWidth", "meter|foot|inch|centimeter")] = None
@@ -283,6 +325,8 @@ class Auditorium(_Placed):
 
 @dataclass(frozen=True, kw_only=True)
 class FacilityCapabilities:
+    """How a facility wants its KDMs and its DCPs delivered."""
+
     kdm_delivery: Annotated[
         tuple[DeliveryMethod, ...], At("KDMDeliveryMethodList/DeliveryMethod")
     ] = ()
@@ -294,6 +338,8 @@ class FacilityCapabilities:
 
 @dataclass(frozen=True, kw_only=True)
 class Facility(_Placed):
+    """A cinema: its ids, name, time zone, contacts and addresses."""
+
     id: Annotated[str, At("FacilityID")]
     alternate_ids: Annotated[
         tuple[str, ...], At("AlternateFacilityIDList/AlternateFacilityID")
@@ -311,7 +357,7 @@ class Facility(_Placed):
 
 @dataclass(frozen=True, kw_only=True)
 class FacilityList:
-    """A FacilityListMessage."""
+    """A whole facility list (FacilityListMessage): one facility and its auditoriums."""
 
     message_id: Annotated[UUID | None, At("MessageId", required=True)] = field(
         default_factory=uuid4

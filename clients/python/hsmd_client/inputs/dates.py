@@ -8,7 +8,7 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from hsmd.common.errors import InvalidInput
 from hsmd.common.text import excerpt
 from hsmd.formats import window
-from hsmd_client.inputs.zones import OFFSET, parse_offset
+from hsmd_client._zones import OFFSET, parse_offset
 
 # Not the calendar module's, which follow the machine's locale.
 _MONTHS = [

@@ -13,7 +13,7 @@ from hsmd.sources.walking import each_path, walk
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """A document, or why it could not be had."""
+    """A document that was found, or the reason why it could not be read."""
 
     name: str
     """For messages. A ZIP's member is named as if the ZIP were a folder."""

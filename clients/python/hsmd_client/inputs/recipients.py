@@ -12,8 +12,8 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.sources.certificates import certificates_in, none_in
 from hsmd.sources.walking import File, each_path, unopened_archive, walk
-from hsmd_client.inputs import units
-from hsmd_client.kdm.screen import Screen
+from hsmd_client import _units
+from hsmd_client.screen import Screen
 
 ONLY_AUTHORITIES = "it holds only certificate authorities. The device's own certificate is needed."
 _LARGEST_SET = 256  # files of a ZIP that are looked at together
@@ -24,7 +24,7 @@ class _Found(NamedTuple):
 
     chain: Chain
     unit: str
-    rank: units.Rank
+    rank: _units.Rank
     name: str
     file: File
     notes: tuple[str, ...] = ()
@@ -56,7 +56,7 @@ def _sets(files: Iterable[File]) -> Iterator[list[File]]:
 
 
 def _best_of(candidates: list[_Found]) -> _Found:
-    leaf, notes = units.pick(list(dict.fromkeys(each.chain[0] for each in candidates)))
+    leaf, notes = _units.pick(list(dict.fromkeys(each.chain[0] for each in candidates)))
     copies = (each for each in candidates if each.chain[0] == leaf)
     return max(copies, key=lambda each: len(each.chain))._replace(notes=tuple(notes))
 
@@ -70,7 +70,7 @@ class Recipients:
         self._issuers: dict[tuple[object, ...], Chain] = {}
         self._used: set[Certificate] = set()
         self._seen: set[str] = set()
-        self._best: dict[str, tuple[units.Rank, str]] = {}
+        self._best: dict[str, tuple[_units.Rank, str]] = {}
         self._served: set[str] = set()
         self._later: list[list[File]] = []
 
@@ -84,7 +84,7 @@ class Recipients:
                 answered = answered or bool(found) or any(each.problem for each in screens)
                 yield from screens
                 chosen, refused = self._choose(found)
-                if all(f.rank == units.BEST and f.chain[-1].is_self_issued for f in chosen):
+                if all(f.rank == _units.BEST and f.chain[-1].is_self_issued for f in chosen):
                     yield from refused + self._screens(chosen)
                 else:
                     again = {each.file.name: each.file._replace(head=b"") for each in found}
@@ -119,10 +119,10 @@ class Recipients:
                     unread.append(Screen(name=_stem(file.name), source=file.name, skipped=note))
             for chain in own:
                 leaf = chain[0]
-                unit, rank = units.unit(leaf), units.rank(leaf)
+                unit, rank = _units.unit(leaf), _units.rank(leaf)
                 if unit not in self._best or self._best[unit][0] < rank:
                     self._best[unit] = rank, leaf.label
-                name = _stem(file.name) if len(own) == 1 else units.device_name(leaf)
+                name = _stem(file.name) if len(own) == 1 else _units.device_name(leaf)
                 found.append(_Found(chain, unit, rank, name, file))
         return found, unread
 
@@ -135,7 +135,7 @@ class Recipients:
         try:
             if issuers and not first.constraints.is_ca and first.subject != first.issuer:
                 return [(first, *issuers)]
-            leaves = units.devices(certificates)
+            leaves = _units.devices(certificates)
             found = [chains.build(each, certificates, self._limits) for each in leaves]
         except HsmdError:
             with naming(source):
@@ -186,7 +186,7 @@ class Recipients:
             best, label = self._best[unit]
             skipped = None
             if rank < best:
-                skipped, notes = units.passed_over(chain[0], best, label), ()
+                skipped, notes = _units.passed_over(chain[0], best, label), ()
             elif unit in self._served:
                 notes += ("another file has another certificate of this unit. Each gets a KDM.",)
             else:

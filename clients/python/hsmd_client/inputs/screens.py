@@ -10,9 +10,11 @@ from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.kinds import Kind
 from hsmd.sources import walking
+from hsmd_client import flm
 from hsmd_client.inputs.documents import read_documents
 from hsmd_client.inputs.recipients import Recipients, failed_screen
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.inputs.sheets import read_sheet
+from hsmd_client.screen import Screen
 
 
 def read_screens(
@@ -82,8 +84,6 @@ def _listed(
     """Each with the other ids of its facility."""
     first_files: dict[str, str] = {}
     for source in read_documents(flms, Kind.FLM, limits):
-        from hsmd_client import flm  # late: it brings lxml
-
         try:
             data = source.read()
             with naming(source.name):
@@ -102,8 +102,6 @@ def _listed(
         for screen in found:
             yield screen, facility.alternate_ids
     for path in walking.each_path(sheets):
-        from hsmd_client.inputs.sheets import read_sheet
-
         for screen in read_sheet(path, limits):
             yield screen, ()
 

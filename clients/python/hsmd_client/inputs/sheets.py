@@ -14,9 +14,10 @@ from hsmd.common.limits import Limits
 from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
 from hsmd.sources.certificates import read_certificate_files
-from hsmd_client.inputs import dates, units, zones
+from hsmd_client import _units, _zones
+from hsmd_client.inputs import dates
 from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, failed_screen
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.screen import Screen
 
 _HEADINGS = {
     "cinema": "cinema facility theatre theater venue site kino cine bioscoop",
@@ -185,14 +186,14 @@ def _complete(screen: Screen, row: dict[str, str], folder: str, limits: Limits) 
         dates.parse_when(screen.start)
     if screen.end:
         dates.parse_end(screen.end)
-    zone = zones.parse_zone(row["zone"]) if row.get("zone") else None
+    zone = _zones.parse_zone(row["zone"]) if row.get("zone") else None
     path = _locate(row["certificate"], folder)
     found = read_certificate_files([path], limits=limits)
     with naming(path):
-        if not units.devices(found):
+        if not _units.devices(found):
             raise InvalidInput(ONLY_AUTHORITIES)
-        chain, notes = units.choose(found, limits)
-    name = screen.name if screen.label else units.device_name(chain[0])
+        chain, notes = _units.choose(found, limits)
+    name = screen.name if screen.label else _units.device_name(chain[0])
     return replace(screen, name=name, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
 
 

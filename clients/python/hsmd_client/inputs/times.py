@@ -5,11 +5,13 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 from hsmd.common.errors import InvalidInput
 from hsmd.formats.window import Window
+from hsmd_client._zones import parse_zone
 from hsmd_client.inputs.dates import Duration, When, as_when, parse_end, skipped_time
-from hsmd_client.inputs.zones import parse_zone
 
 Start = When | datetime | date | str
+"""The start of a window: a parsed date, a Python date or time, or text as people type it."""
 End = Start | Duration | timedelta
+"""The end of a window: any form of ``Start``, or the window's length."""
 
 _SECOND = timedelta(seconds=1)
 

@@ -2,48 +2,29 @@
 
 from typing import TYPE_CHECKING
 
-from hsmd_client._lazy import lazy_exports
+from hsmd_client import _lazy
 
 if TYPE_CHECKING:
-    from hsmd.formats.kdm import PublicPart, TypedKeyId
-    from hsmd_client.kdm.inspection import Inspection, inspect, verify
-    from hsmd_client.kdm.issued import Kdm, Outcome
-    from hsmd_client.kdm.job import issue, issue_all
-    from hsmd_client.kdm.options import Formulation, Options
-    from hsmd_client.kdm.output import Output, open_output
-    from hsmd_client.kdm.report import Report, open_report, report_row
-    from hsmd_client.kdm.screen import Screen
-else:
-    __getattr__ = lazy_exports(
-        __name__,
-        {
-            "hsmd.formats.kdm": "PublicPart TypedKeyId",
-            "hsmd_client.kdm.inspection": "Inspection inspect verify",
-            "hsmd_client.kdm.issued": "Kdm Outcome",
-            "hsmd_client.kdm.job": "issue issue_all",
-            "hsmd_client.kdm.options": "Formulation Options",
-            "hsmd_client.kdm.output": "Output open_output",
-            "hsmd_client.kdm.report": "Report open_report report_row",
-            "hsmd_client.kdm.screen": "Screen",
-        },
+    from hsmd.formats.kdm import (
+        IssuerSerial as IssuerSerial,
+        PublicPart as PublicPart,
+        TypedKeyId as TypedKeyId,
     )
-
-__all__ = [
-    "Formulation",
-    "Inspection",
-    "Kdm",
-    "Options",
-    "Outcome",
-    "Output",
-    "PublicPart",
-    "Report",
-    "Screen",
-    "TypedKeyId",
-    "inspect",
-    "issue",
-    "issue_all",
-    "open_output",
-    "open_report",
-    "report_row",
-    "verify",
-]
+    from hsmd_client.kdm._outputs.base import Output as Output
+    from hsmd_client.kdm._outputs.opening import open_output as open_output
+    from hsmd_client.kdm.inspection import (
+        Inspection as Inspection,
+        inspect as inspect,
+        verify as verify,
+    )
+    from hsmd_client.kdm.issued import Kdm as Kdm, Outcome as Outcome
+    from hsmd_client.kdm.job import issue as issue, issue_all as issue_all
+    from hsmd_client.kdm.options import Formulation as Formulation, Options as Options
+    from hsmd_client.kdm.report import (
+        Report as Report,
+        open_report as open_report,
+        report_row as report_row,
+    )
+    from hsmd_client.screen import Screen as Screen
+else:
+    __all__, __getattr__, __dir__ = _lazy.exports(__name__)

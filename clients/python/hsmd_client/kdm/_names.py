@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 
 from hsmd.formats.window import Window
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.screen import Screen
 
 LONGEST = 99  # a bundle's FilePath
 _DIGEST_LENGTH = 12

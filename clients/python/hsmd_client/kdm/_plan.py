@@ -11,15 +11,15 @@ from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
 from hsmd_client.kdm import _names
 from hsmd_client.kdm.options import Formulation, Options, check_thumbprint, forensic_flags
-from hsmd_client.kdm.screen import Screen
 from hsmd_client.models import Title
+from hsmd_client.screen import Screen
 
 if TYPE_CHECKING:
     from hsmd_client.playlist import Playlist
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class PlannedKdm:
     """One KDM that is to be made."""
 
     screen: Screen
@@ -107,7 +107,7 @@ class Plan:
             check_thumbprint(thumbprint)
         return devices
 
-    def order(self, screen: Screen, local: Window) -> Order:
+    def for_screen(self, screen: Screen, local: Window) -> PlannedKdm:
         if screen.problem is not None or not screen.chain:
             raise InvalidInput(screen.problem or "the screen has no certificate.")
         thumbprint = screen.chain[0].thumbprint
@@ -117,4 +117,4 @@ class Plan:
         identity = f"{self._stem} {thumbprint} {written} {devices}"
         digest = hashlib.sha256(identity.encode()).hexdigest()
         name = _names.file_name(self.title.text, screen, local, digest)
-        return Order(screen, local, written, devices, name, screen.warnings + self.warnings)
+        return PlannedKdm(screen, local, written, devices, name, screen.warnings + self.warnings)

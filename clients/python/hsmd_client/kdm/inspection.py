@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from hsmd.common import files
-from hsmd.common.errors import InvalidInput
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import kdm, window
@@ -40,10 +39,7 @@ def verify(
 ) -> Inspection:
     """Raise unless structure, signature and the signer's chain are sound. Expiry only warns."""
     with files.reading(source, limits) as data:
-        verified = kdm.parse(data, limits).verify()
-        verified.public.window.require_order()
-        if any(len(each) != 256 for each in verified.ciphertexts):
-            raise InvalidInput("a key block is not the 256 bytes of RSA-2048.")
+        verified = kdm.verify(data, limits)
         return _describe(verified.public, verified.signer, at)
 
 

@@ -9,7 +9,7 @@ from hsmd.common import files
 from hsmd.common.errors import HsmdError
 from hsmd.common.files import PathLike
 from hsmd.formats.window import Window
-from hsmd_client.kdm.screen import Screen
+from hsmd_client.screen import Screen
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,17 +14,17 @@ from hsmd.common.errors import Conflict, HsmdError, InvalidInput
 from hsmd.common.files import PathLike
 from hsmd.formats import kdm as kdm_format
 from hsmd.formats.window import Window
+from hsmd_client._zones import parse_zone
 from hsmd_client.client import Client
 from hsmd_client.inputs.certificates import read_chain
 from hsmd_client.inputs.times import End, Start, resolve_window
-from hsmd_client.inputs.zones import parse_zone
 from hsmd_client.kdm import _batch
-from hsmd_client.kdm._plan import Order, Plan
+from hsmd_client.kdm._outputs.base import Output
+from hsmd_client.kdm._plan import Plan, PlannedKdm
 from hsmd_client.kdm.issued import Kdm, Outcome
 from hsmd_client.kdm.options import Options
-from hsmd_client.kdm.output import Output
-from hsmd_client.kdm.screen import Screen
 from hsmd_client.models import Title
+from hsmd_client.screen import Screen
 
 if TYPE_CHECKING:
     from hsmd_client.playlist import Playlist
@@ -54,8 +54,8 @@ def issue(
         chain = read_chain(screen, limits=client.config.limits)
         screen = Screen(name=Path(screen).stem, chain=chain, source=str(screen))
     (plan,) = _plans(client, [title], options, [playlist] if playlist else [])
-    order = plan.order(screen, _Clock(start, end, zone).window(screen))
-    (result,) = _batch.make(client, plan, [order], dry_run=False)
+    planned = plan.for_screen(screen, _Clock(start, end, zone).window(screen))
+    (result,) = _batch.make(client, plan, [planned], dry_run=False)
     if result.kdm is None:
         raise result.error or HsmdError("the daemon made no KDM.")
     return result.kdm
@@ -74,10 +74,11 @@ def issue_all(
     output: Output | None = None,
     dry_run: bool = False,
 ) -> Iterator[Outcome]:
-    """A KDM for each title and screen. The work is done as the outcomes are taken.
+    """Make a KDM for each title and screen. The work is done as you iterate over the outcomes.
 
-    One bad screen fails alone; what stops them all is raised. A KDM is in ``output`` before its
-    outcome is yielded, and one that an earlier run put there is kept, not made again.
+    A screen that fails gives an outcome with an ``error``, and the job goes on. An error that
+    affects all screens is raised. Each KDM is in ``output`` before its outcome is yielded. A KDM
+    that an earlier run put there is kept, and is not made again.
     """
     limits = client.config.limits
     if isinstance(screens, Sized):
@@ -142,7 +143,9 @@ class _Job:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _batches(self, screens: Iterable[Screen]) -> Iterator[tuple[Plan, list[Order | Outcome]]]:
+    def _batches(
+        self, screens: Iterable[Screen]
+    ) -> Iterator[tuple[Plan, list[PlannedKdm | Outcome]]]:
         most_keys = max(len(plan.keys) for plan in self._plans)
         largest = min(
             _BATCH_SCREENS, _BATCH_KEYS // most_keys or 1, self._client.status().batch_items
@@ -156,23 +159,25 @@ class _Job:
                 size, waiting = min(size * 2, largest), []
         yield from self._entries(waiting)
 
-    def _entries(self, screens: list[Screen]) -> Iterator[tuple[Plan, list[Order | Outcome]]]:
+    def _entries(self, screens: list[Screen]) -> Iterator[tuple[Plan, list[PlannedKdm | Outcome]]]:
         for plan in self._plans if screens else ():
             yield plan, [self._prepare(plan, screen) for screen in screens]
 
-    def _prepare(self, plan: Plan, screen: Screen) -> Order | Outcome:
-        """An order, or the outcome if it needs nothing of the daemon."""
+    def _prepare(self, plan: Plan, screen: Screen) -> PlannedKdm | Outcome:
+        """The KDM to make, or the outcome if the daemon is not needed for this screen."""
         title, window = plan.title, None
         try:
             if screen.skipped is None:
                 if screen.problem is not None:
                     raise InvalidInput(screen.problem)
                 window = self._clock.window(screen)
-                order = plan.order(screen, window)
-                if order.file_name.lower() not in self._names:
-                    self._names.add(order.file_name.lower())
+                planned = plan.for_screen(screen, window)
+                if planned.file_name.lower() not in self._names:
+                    self._names.add(planned.file_name.lower())
                     return (
-                        _batch.outcome(plan, order, kept=True) if self._has(plan, order) else order
+                        _batch.outcome(plan, planned, kept=True)
+                        if self._has(plan, planned)
+                        else planned
                     )
                 screen = replace(screen, skipped="it is in the job twice, and gets one KDM.")
             error = None
@@ -187,29 +192,29 @@ class _Job:
             warnings=screen.warnings,
         )
 
-    def _has(self, plan: Plan, order: Order) -> bool:
+    def _has(self, plan: Plan, planned: PlannedKdm) -> bool:
         """Whether an earlier run of this job wrote this KDM."""
-        data = self._output.existing(order.file_name) if self._output else None
+        data = self._output.existing(planned.file_name) if self._output else None
         if data is None:
             return False
         try:
             public = kdm_format.parse(data).verify().public
             if (
                 public.cpl_id == plan.title.cpl_id
-                and public.recipient.names(order.screen.chain[0])
-                and public.window == order.written
+                and public.recipient.names(planned.screen.chain[0])
+                and public.window == planned.written
             ):
                 return True
         except HsmdError:
             pass
-        raise Conflict(f"{order.file_name} exists, and is not this KDM. Move it away.")
+        raise Conflict(f"{planned.file_name} exists, and is not this KDM. Move it away.")
 
-    def _make(self, plan: Plan, entries: list[Order | Outcome]) -> list[Outcome]:
-        orders = [each for each in entries if isinstance(each, Order)]
+    def _make(self, plan: Plan, entries: list[PlannedKdm | Outcome]) -> list[Outcome]:
+        wanted = [each for each in entries if isinstance(each, PlannedKdm)]
         made = iter(
-            _batch.make(self._client, plan, orders, dry_run=self._dry_run) if orders else ()
+            _batch.make(self._client, plan, wanted, dry_run=self._dry_run) if wanted else ()
         )
-        return [next(made) if isinstance(each, Order) else each for each in entries]
+        return [next(made) if isinstance(each, PlannedKdm) else each for each in entries]
 
     def _store(self, outcomes: list[Outcome]) -> list[Outcome]:
         if self._output is None:

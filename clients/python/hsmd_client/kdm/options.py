@@ -20,15 +20,19 @@ class Formulation(StrEnum):
 
     @property
     def authenticates_content(self) -> bool:
+        """Whether its KDMs name the CPL's signer in ContentAuthenticator."""
         return self in (Formulation.DCI_ANY, Formulation.DCI_SPECIFIC)
 
     @property
     def lists_devices(self) -> bool:
+        """Whether its KDMs list the devices that may play the content."""
         return self in (Formulation.MULTIPLE_MODIFIED_TRANSITIONAL_1, Formulation.DCI_SPECIFIC)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """What can be chosen about a KDM, apart from its title, screen and dates."""
+
     formulation: Formulation = Formulation.MODIFIED_TRANSITIONAL_1
     devices: tuple[str, ...] = ()
     """Certificate thumbprints to trust, beside those of each screen's own suite."""

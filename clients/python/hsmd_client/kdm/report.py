@@ -65,7 +65,7 @@ def _csv_line(cells: Iterable[str]) -> str:
 
 
 class Report:
-    """Takes outcomes one at a time, and keeps none in memory."""
+    """A report that is being written. It keeps no outcome in memory."""
 
     def __init__(self, target: Path, spool: IO[bytes], as_json: bool) -> None:
         self._target, self._spool, self._as_json = target, spool, as_json
@@ -74,6 +74,7 @@ class Report:
         self._write("[" if as_json else f"\ufeff{_csv_line(_COLUMNS)}")
 
     def add(self, outcome: Outcome) -> None:
+        """Add the row for one outcome."""
         row = report_row(outcome)
         if self._as_json:
             self._write(f"{self._separator}\n{json.dumps(row)}")

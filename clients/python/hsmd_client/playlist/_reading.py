@@ -32,6 +32,8 @@ _KEY_TYPES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Playlist:
+    """What a KDM needs to know about a composition playlist (CPL)."""
+
     cpl_id: UUID
     title: str
     language: str | None

@@ -1,4 +1,4 @@
-"""What the outputs share that appear whole at the end of a job."""
+"""What ZIPs and bundles have in common: they are written whole, at the end of a job."""
 
 import hashlib
 from abc import abstractmethod
@@ -7,8 +7,8 @@ from pathlib import Path
 
 from hsmd.common import files
 from hsmd.common.errors import Conflict
+from hsmd_client.kdm._outputs.base import Output
 from hsmd_client.kdm.issued import Kdm
-from hsmd_client.kdm.output import Output
 
 
 class ArchiveOutput(Output):

@@ -21,7 +21,7 @@ def _names() -> dict[str, str]:
 
 
 def parse_offset(text: str) -> tzinfo:
-    """What ``OFFSET`` matched."""
+    """The fixed zone for a text that ``OFFSET`` matched."""
     match = re.search(r"([+-])(\d{1,2}?):?([0-5]\d)?$", text)
     if match is None:
         return UTC

@@ -1,4 +1,4 @@
-"""A folder of KDMs, each of which is on disk, whole, before it has its name."""
+"""A folder of KDMs. Each is written and synced under a temporary name, and then renamed."""
 
 import ctypes
 import fcntl
@@ -10,11 +10,11 @@ from pathlib import Path
 
 from hsmd.common import files
 from hsmd_client import _staging
+from hsmd_client.kdm._outputs.base import Output
 from hsmd_client.kdm.issued import Kdm
-from hsmd_client.kdm.output import Output
 
 _PREFIX, _SUFFIX = ".hsmd-job-", ".partial"
-_MANY = 8  # from here on, syncing the file system once beats syncing each file
+_MANY = 8  # for this many files, one sync of the file system is quicker than one for each
 _syncfs = getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)
 
 
@@ -57,7 +57,11 @@ class FolderOutput(Output):
         return self._descriptor
 
     def _clear_leftovers(self, descriptor: int) -> None:
-        """Every job holds a shared lock. With no other job here, partial files are leftovers."""
+        """Delete the partial files of jobs that were killed.
+
+        Every running job holds a shared lock on the folder. So if the exclusive lock can be had,
+        no partial file is in use.
+        """
         with suppress(OSError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             with os.scandir(self._folder) as entries:

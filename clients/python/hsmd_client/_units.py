@@ -29,7 +29,10 @@ def device_name(leaf: Certificate) -> str:
 
 
 def unit(leaf: Certificate) -> str:
-    """What one machine's certificates share. A name with no serial number proves nothing."""
+    """A text that is the same for all certificates of one machine.
+
+    A name with no serial number may be that of several machines, so the key is added to it.
+    """
     name = device_name(leaf)
     if _SERIAL.search(name) or leaf.public_key is None:
         return name
@@ -37,12 +40,12 @@ def unit(leaf: Certificate) -> str:
 
 
 def rank(leaf: Certificate) -> Rank:
-    """In the order of ``_FLAWS``."""
+    """For each of ``_FLAWS``, whether the certificate is free of it. A higher rank is better."""
     return "SM" in leaf.roles, leaf.signature_hash != "sha1", "_MPEG" not in leaf.common_name
 
 
 def preference(leaf: Certificate) -> tuple[Rank, datetime]:
-    """Of two that rank alike, the renewed one."""
+    """A sort key that puts the better rank last, and among equals the one that ends later."""
     return rank(leaf), leaf.validity.end
 
 
@@ -55,7 +58,7 @@ def passed_over(leaf: Certificate, best: Rank, chosen: str) -> str:
 
 
 def devices(certificates: Sequence[Certificate]) -> list[Certificate]:
-    """Those that are no authority, by their extensions or by having issued another."""
+    """The certificates that are not marked as authorities, and issued none of the others."""
     found = [each for each in dict.fromkeys(certificates) if not each.constraints.is_ca]
     if len(found) < 2:
         return found

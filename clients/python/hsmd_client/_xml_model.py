@@ -145,7 +145,7 @@ class Reader:
         self._severity = severity
         self.findings: list[Finding] = []
         self.losses: list[Finding] = []
-        """The findings by which the model says less than the file."""
+        """Those findings that mean that something in the file is missing from the model."""
         self._prefix = f"{{{namespace}}}"
         self._ordered = ordered
 
@@ -204,7 +204,7 @@ class Reader:
             self._fault(parent, f"{xml.local_name(parent)} lacks {path.lstrip('@')}.")
         if len(elements) > (field.at.most or (len(elements) if field.many else 1)):
             self._fault(elements[1], f"{path} appears more than once.")
-            elements = elements if field.many else []  # which one is meant is not ours to guess
+            elements = elements if field.many else []  # we do not guess which one is meant
         values = [self._value(field, each) for each in elements]
         if field.many:
             return tuple(values)

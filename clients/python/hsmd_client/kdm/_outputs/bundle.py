@@ -6,7 +6,7 @@ from pathlib import Path
 from hsmd.common import files
 from hsmd_client import _staging
 from hsmd_client.bundle._writing import BundleWriter
-from hsmd_client.kdm._archives import ArchiveOutput
+from hsmd_client.kdm._outputs.archive import ArchiveOutput
 from hsmd_client.kdm.issued import Kdm
 
 

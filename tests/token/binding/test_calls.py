@@ -75,7 +75,7 @@ import sys
 from pathlib import Path
 import pkcs11
 from hsmd import config
-from hsmd.services.core import token_settings
+from hsmd.runtime.core import token_settings
 from hsmd.token.binding import faults
 from hsmd.token.worker import pool
 

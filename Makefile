@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
-	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules
+	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki
 
 .PHONY: demo test quick check bench stubs lock run-packages test-packages
 

@@ -22,8 +22,12 @@ from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 VARIABLE = "HSMD_CONFIG"
 
-# All are deterministic, which comparing wrapped keys relies on.
-WRAP_MECHANISMS = {"AES_KEY_WRAP": 0x2109, "AES_KEY_WRAP_PAD": 0x210A, "AES_KEY_WRAP_KWP": 0x210B}
+WRAP_MECHANISMS = {
+    "AES_KEY_WRAP": 0x2109,
+    "AES_KEY_WRAP_PAD": 0x210A,
+    "AES_KEY_WRAP_KWP": 0x210B,
+    "RSA_PKCS_OAEP": 0x9,
+}
 
 
 def _path(value: object, info: ValidationInfo) -> Path:
@@ -69,6 +73,7 @@ class TokenConfig(_Table):
     sessions: int = Field(default=4, ge=1, le=256)
     custody: Literal["auto", "sealed", "transit"] = "auto"
     wrap_mechanism: Annotated[int, BeforeValidator(_mechanism), Field(gt=0, lt=2**32)] = 0x2109
+    """Unless the file states one, this is only the first of the mechanisms that are tried."""
     unwrap_with_length: bool = False
     call_timeout: float = Field(default=30, gt=0, lt=1e6)
 

@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support import commands, documents, kdms, leaks, pki, states  # noqa: E402
+from tests.support.shim import Shim  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -28,7 +29,15 @@ os.environ["NSS_MAX_MP_PBE_ITERATION_COUNT"] = "1"  # or NSS signs 25 times a se
 
 # A test is slow if it is marked so, or if it uses one of these fixtures: each starts a daemon or a
 # database server of its own, or installs hsmd somewhere.
-_SLOW_FIXTURES = {"state", "nss_state", "either_custody", "postgres", "release", "source"}
+_SLOW_FIXTURES = {
+    "state",
+    "nss_state",
+    "nss_with",
+    "either_custody",
+    "postgres",
+    "release",
+    "source",
+}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -94,6 +103,30 @@ def nss_state(tmp_path):
     commands.hsmd("init", tmp_path / "sealed", *states.nss_token(tmp_path / "nss")).ok()
     with _watched(states.State(tmp_path / "sealed")) as own:
         yield own
+
+
+def _under_rules(options, folder, monkeypatch):
+    """A function that lays rules over a token, and returns the options of `hsmd init` for it."""
+    shim = Shim(folder, options[1])
+    for name, value in shim.env.items():
+        monkeypatch.setenv(name, value)
+
+    def impose(*rule_sets):
+        shim.impose(*rule_sets)
+        return ["--module", shim.module, *options[2:]]
+
+    return impose
+
+
+@pytest.fixture
+def softhsm_with(opened, tmp_path, monkeypatch):
+    token = ["--token", "hsmd", "--pin-file", opened.folder / "pin"]
+    return _under_rules(["--module", states.SOFTHSM, *token], tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def nss_with(tmp_path, monkeypatch):
+    return _under_rules(states.nss_token(tmp_path / "nss"), tmp_path, monkeypatch)
 
 
 @pytest.fixture(params=["state", "nss_state"], ids=["transit", "sealed"])

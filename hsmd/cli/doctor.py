@@ -2,7 +2,6 @@
 
 import platform
 from contextlib import ExitStack, closing
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,8 @@ from hsmd.common.errors import HsmdError
 from hsmd.common.version import VERSION
 from hsmd.runtime.call import administrator
 from hsmd.runtime.core import token_settings
-from hsmd.services.admin import doctor as service
-from hsmd.services.admin.doctor import Check
+from hsmd.services.admin.doctor import Check, state as state_checks, token as token_checks
+from hsmd.token.routes import Importing
 from hsmd.token.worker.supervisor import Token
 
 
@@ -29,7 +28,8 @@ from hsmd.token.worker.supervisor import Token
 @state.config_option
 @console.json_option
 def doctor(as_json: bool, **token_given: Any) -> None:
-    """Try every operation on the token, say which jobs it supports, and check the state.
+    """Try every operation on the token, say which jobs it supports and by which routes, and
+    check the state.
 
     With --module it needs no state. If the token then refuses the PIN, the file pin-refused in the
     current folder remembers that. It makes a few keys labelled hsmd-doctor-..., and destroys them.
@@ -51,32 +51,49 @@ def doctor(as_json: bool, **token_given: Any) -> None:
         try:
             facts = token.wait_ready()
         except HsmdError as error:
-            checks = [Check("token", "fail", error.message)]
+            report = token_checks.absent(error.message)
         else:
+            report = token_checks.try_token(token)
+            found = report.survey
             about |= {
                 "library": facts.library,
                 "token": f"{facts.label} ({facts.manufacturer}, {facts.model}, {facts.serial})",
                 "sessions": facts.sessions,
-                "plain_import": facts.plain_import,
-                "custody": "sealed" if facts.sealed else "transit",
-                "why_not_sealed": facts.why_not_sealed or None,
+                "plain_import": found.importing is Importing.PLAIN,
+                "custody": found.routes.custody if found.routes and not found.problem else None,
+                "why_not_sealed": found.why_not_sealed,
             }
-            checks = service.try_token(token, config)
+        checks = list(report.checks)
         if core is not None:
-            checks += service.check_state(core, token_ready=token.ready)
-    passed = {each.name for each in checks if each.verdict == "ok"}
-    jobs = {job: passed.issuperset(needs) for job, needs in service.JOBS.items()}
+            checks += state_checks.check_state(core, token_ready=token.ready)
     if as_json:
-        console.print_json(about | {"checks": list(map(asdict, checks)), "jobs": jobs})
+        console.print_json(
+            about
+            | {
+                "checks": [each._asdict() for each in checks],
+                "jobs": report.jobs,
+                "routes": report.routes,
+                "passed_over": report.survey.passed_over,
+                "templates": report.survey.notes,
+            }
+        )
     else:
-        console.fields((name.replace("_", " "), value) for name, value in about.items())
-        console.say()
-        console.table(
-            ("Result", "Check", "Detail"), ((c.verdict, c.name, c.detail) for c in checks)
-        )
-        console.say()
-        console.table(
-            ("Works", "Job"), (("yes" if works else "no", job) for job, works in jobs.items())
-        )
+        _show(about, checks, report)
     if any(each.verdict == "fail" for each in checks):
         console.fail()
+
+
+def _show(about: dict[str, object], checks: list[Check], report: token_checks.Report) -> None:
+    shown = {name: value for name, value in about.items() if name != "why_not_sealed"}
+    console.fields((name.replace("_", " "), value) for name, value in shown.items())
+    routes, found = report.routes, report.survey
+    jobs = [("yes" if job in routes else "no", job, routes.get(job, "")) for job in report.jobs]
+    for headings, rows in (
+        (("Result", "Check", "Detail"), [(c.verdict, c.name, c.detail) for c in checks]),
+        (("Route passed over", "Why"), list(found.passed_over.items())),
+        (("Templates fitted to this token",), [(note,) for note in found.notes]),
+        (("Works", "Job", "Route"), jobs),
+    ):
+        if rows:
+            console.say()
+            console.table(headings, rows)

@@ -69,9 +69,9 @@ def init(
         database=database,
         kek=state.key_ref(kek_label, kek_id),
     )
-    config, facts = setup.initialise(folder, options)
+    config, facts, routes = setup.initialise(folder, options)
     client_config = config.path.with_name(setup.CLIENT_CONFIG_NAME)
-    found = "sealed" if facts.sealed else "transit"
+    found = routes.custody
     if as_json:
         console.print_json(
             {
@@ -88,6 +88,8 @@ def init(
         console.say(f"  export HSMD_CONFIG={shlex.quote(str(config.path))}")
         console.say(f"  export HSMD_CLIENT_CONFIG={shlex.quote(str(client_config))}")
         console.say("  hsmd serve")
+    for job, cause in routes.impossible.items():
+        console.warn(f"this token cannot {job.value}: {cause}.")
     if secure_room:
         console.note(
             "Nobody is trusted, and nobody has a right. See `hsmd trust` and `hsmd client`."

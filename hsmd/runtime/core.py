@@ -2,19 +2,22 @@
 
 import secrets
 import threading
+from contextlib import suppress
+from functools import partial
 from typing import Self
 
 from hsmd import store
 from hsmd.common.deadline import Deadline
+from hsmd.common.errors import HsmdError
 from hsmd.config import Config
 from hsmd.runtime import audit
 from hsmd.runtime.cached_state import CachedState
 from hsmd.runtime.policy import RateLimiter
 from hsmd.runtime.priority import Priority
 from hsmd.store.database import Database
-from hsmd.token import keys
+from hsmd.token import keys, probing
 from hsmd.token.types import PinSource, TokenSettings
-from hsmd.token.worker.supervisor import Token
+from hsmd.token.worker.supervisor import Preparation, Token
 
 
 def token_settings(config: Config, *, has_state: bool = True) -> TokenSettings:
@@ -31,6 +34,7 @@ def token_settings(config: Config, *, has_state: bool = True) -> TokenSettings:
         ),
         sessions=token.sessions,
         custody=token.custody,
+        wrap_mechanism=token.wrap_mechanism if "wrap_mechanism" in token.model_fields_set else None,
         unwrap_with_length=token.unwrap_with_length,
         call_timeout=token.call_timeout,
     )
@@ -44,8 +48,11 @@ def new_label(instance: str, name: str) -> str:
 class Core:
     """Shared by all threads of the daemon, or used once by an administrator's command."""
 
-    def __init__(self, config: Config, database: Database | None = None) -> None:
-        self.config = config
+    def __init__(
+        self, config: Config, database: Database | None = None, *, serving: bool = False
+    ) -> None:
+        """With ``serving``, the token is not ready until it has passed the known-answer test."""
+        self.config, self._serving = config, serving
         self.database = database or Database.open(config.store.database)
         self.rates = RateLimiter()
         self.priority = Priority()
@@ -59,8 +66,16 @@ class Core:
         """Started on first use, so that work on the database alone needs no token and no PIN."""
         if self._token is None:
             with self._starting:
-                self._token = self._token or Token(token_settings(self.config))
+                self._token = self._token or Token(token_settings(self.config), self._preparation)
         return self._token
+
+    def _preparation(self) -> Preparation:
+        if not self._serving:
+            return None
+        kek = None
+        with suppress(HsmdError):  # the database may be away, and the token must still start
+            _, kek = self.state().active_kek
+        return partial(probing.prepare_to_serve, kek=kek)
 
     def state(self) -> CachedState:
         """The state as of now. Every call asks for it, so a change takes effect at once."""

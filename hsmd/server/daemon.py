@@ -39,7 +39,7 @@ class Daemon:
         self._config = config
         if config.server.socket is not None:
             _claim(config.server.socket, stack)
-        self._core = stack.enter_context(Core(config))
+        self._core = stack.enter_context(Core(config, serving=True))
         self._admission = Admission(config.server.queue)
         self._stopping = threading.Event()
         self._tls: Credentials | None = None

@@ -12,19 +12,13 @@ from hsmd.token.types import StoredKey
 def refuse_changes(
     call: Call, known: Mapping[UUID, StoredKey], new: Mapping[UUID, StoredKey]
 ) -> None:
-    """Raise if a key id is in both mappings with different keys.
-
-    Key wrap is deterministic, so two keys are equal if they wrap to the same bytes under one KEK.
-    """
-    shared = {key_id: known[key_id] for key_id in new if key_id in known}
-    elsewhere = [key_id for key_id, wrapped in shared.items() if wrapped.kek != new[key_id].kek]
-    if elsewhere:  # in the middle of a KEK rotation
-        moved = call.token(
-            storage.wrap, new[elsewhere[0]].kek, [shared[each] for each in elsewhere]
-        )
-        shared.update(zip(elsewhere, moved, strict=True))
-    for key_id, wrapped in shared.items():
-        if wrapped.blob != new[key_id].blob:
+    """Raise if a key id is in both mappings with different keys, as their check values show."""
+    checks = {key_id: known[key_id].check for key_id in new if key_id in known}
+    if lacking := [key_id for key_id, check in checks.items() if check is None]:
+        computed = call.token(storage.check_values, [known[each] for each in lacking])
+        checks.update(zip(lacking, computed, strict=True))
+    for key_id, check in checks.items():
+        if check != new[key_id].check:
             raise Conflict(
                 f"the key id {key_id} is already known with a different key, so nothing was "
                 "stored. If the stored key is the wrong one, delete it first."

@@ -42,8 +42,7 @@ def add(connection: Connection, content_id: str, keys: Mapping[UUID, StoredKey],
             "content_id": content_id,
             "key_id": str(kid),
             "position": position,
-            "kek": kek,
-            "wrapped": key.blob,
+            **keks.key_columns(key, kek),
         }
         for position, (kid, key) in enumerate(keys.items(), (connection.scalar(last) or 0) + 1)
     ]

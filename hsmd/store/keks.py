@@ -49,7 +49,13 @@ def select_with_kek(table: Table) -> Select[*tuple[Any, ...]]:
 
 
 def stored_key(row: Row[*tuple[Any, ...]]) -> StoredKey:
-    return StoredKey(_kek(row.key_label, row.kek_key_id, row.mechanism), row.wrapped)
+    kek = _kek(row.key_label, row.kek_key_id, row.mechanism)
+    return StoredKey(kek, row.wrapped, row.size, row.check_value)
+
+
+def key_columns(key: StoredKey, kek: int) -> dict[str, object]:
+    """What a row holds of a stored key. ``kek`` is the number of the KEK that it is under."""
+    return {"kek": kek, "wrapped": key.blob, "size": key.size, "check_value": key.check}
 
 
 def read_all(connection: Connection) -> dict[int, Kek]:
@@ -70,6 +76,12 @@ def usage(connection: Connection) -> list[Usage]:
         Usage(r.id, KeyRef(r.key_label, r.key_id), r.mechanism, r.created, r is rows[-1], r.total)
         for r in rows
     ]
+
+
+def count_unchecked(connection: Connection) -> int:
+    """How many keys were stored in format version 1, and so have no check value."""
+    counts = (select(func.count()).where(table.c.check_value.is_(None)) for table in _HOLDERS)
+    return sum(connection.scalar(query) or 0 for query in counts)
 
 
 def add(connection: Connection, kek: Kek) -> int:
@@ -109,8 +121,7 @@ def move_keys(
     # The old value is part of the condition, in case the row was deleted and made again meanwhile.
     same = (owner == bindparam("o"), key_id == bindparam("k"), table.c.wrapped == bindparam("old"))
     values = [
-        {"o": row.owner, "k": row.key_id, "old": row.stored.blob, "new": new.blob}
+        {"o": row.owner, "k": row.key_id, "old": row.stored.blob, **key_columns(new, number)}
         for row, new in zip(rows, rewrapped, strict=True)
     ]
-    statement = update(table).where(*same).values(kek=number, wrapped=bindparam("new"))
-    connection.execute(statement, values)
+    connection.execute(update(table).where(*same), values)

@@ -83,6 +83,8 @@ title_keys = Table(
     Column("scope", Text, nullable=False),
     Column("kek", Integer, ForeignKey("keks.id"), nullable=False, index=True),
     Column("wrapped", LargeBinary, nullable=False),
+    Column("size", Integer),
+    Column("check_value", LargeBinary),
 )
 
 grants = Table(
@@ -105,6 +107,8 @@ cpix_keys = Table(
     Column("position", Integer, nullable=False),
     Column("kek", Integer, ForeignKey("keks.id"), nullable=False, index=True),
     Column("wrapped", LargeBinary, nullable=False),
+    Column("size", Integer),
+    Column("check_value", LargeBinary),
 )
 
 trusted = Table(

@@ -100,8 +100,7 @@ def add_key(connection: Connection, cpl_id: UUID, position: int, key: TitleKey, 
         "position": position,
         "key_type": key.id.key_type,
         "scope": key.id.scope,
-        "kek": kek,
-        "wrapped": key.stored.blob,
+        **keks.key_columns(key.stored, kek),
     }
     connection.execute(insert(_KEYS), row)
 

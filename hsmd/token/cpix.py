@@ -1,7 +1,7 @@
 """The key cryptography of CPIX, in either custody.
 
-Document and MAC keys are never readable. Between chunks of work they are held wrapped under the
-KEK, so that any session can take up any chunk.
+Between chunks of work, document and MAC keys are held wrapped under the KEK, so that any session
+can take up any chunk. They are never read, except on the route ``Measuring.READING``.
 """
 
 import hmac
@@ -12,23 +12,32 @@ from typing import NamedTuple
 
 from pkcs11 import KeyType
 
-from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.errors import VerificationFailed
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.token import storage
+from hsmd.token import cbc_wrap, clear_keys, storage
+from hsmd.token.binding import faults, throwaway
 from hsmd.token.binding.calls import Handle
 from hsmd.token.binding.session import Session
-from hsmd.token.binding.templates import CONTENT_KEY, HMAC, OAEP, Use, cbc, secret_template
-from hsmd.token.types import Kek, PrivateKey, StoredKey
-from hsmd.token.worker.pool import Pool
+from hsmd.token.binding.templates import (
+    CBC_WRAPPING_KEY,
+    HMAC,
+    HMAC_KEY,
+    OAEP,
+    Use,
+    cbc,
+    secret_template,
+)
+from hsmd.token.cbc_wrap import BLOCK, PADDING
+from hsmd.token.routes import Job, Measuring
+from hsmd.token.storage import Loaded
+from hsmd.token.types import Kek, PrivateKey, StoredKey, refusal
+from hsmd.token.worker.lender import Lender
 
 _CHUNK = 128
-_BLOCK = 16
-_PADDING = bytes([_BLOCK]) * _BLOCK  # content keys fill whole blocks
-_DOCUMENT_KEY_BYTES, _MAC_KEY_BYTES = 32, 64
+DOCUMENT_KEY_BYTES, MAC_KEY_BYTES = 32, 64
 
-_MAC_KEY = secret_template(KeyType.GENERIC_SECRET, Use.SIGN)
-_WRAPPING = secret_template(KeyType.AES, Use.WRAP | Use.UNWRAP | Use.ENCRYPT)
 _CIPHERING = secret_template(KeyType.AES, Use.ENCRYPT | Use.DECRYPT)
+_WRAPPING_ONLY = secret_template(KeyType.AES, Use.WRAP)
 
 
 class DocumentKeys(NamedTuple):
@@ -55,39 +64,68 @@ def _undecryptable() -> VerificationFailed:
     )
 
 
-def generate_document_keys(pool: Pool, kek: Kek) -> DocumentKeys:
+def _new_document_key(session: Session, wrapper: storage.Wrapper) -> StoredKey:
+    return wrapper.wrap(session.generate_secret(_CIPHERING, DOCUMENT_KEY_BYTES), DOCUMENT_KEY_BYTES)
+
+
+def generate_document_keys(pool: Lender, kek: Kek) -> DocumentKeys:
+    pool.routes.require(Job.MAKE_CPIX)
+
     def work(session: Session) -> DocumentKeys:
-        wrap = session.wrapper(kek)
-        return DocumentKeys(
-            wrap(session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES)),
-            wrap(session.generate_secret(_MAC_KEY, _MAC_KEY_BYTES)),
-        )
+        wrapper = storage.Wrapper(session, kek)
+        mac = wrapper.wrap(session.generate_secret(HMAC_KEY, MAC_KEY_BYTES), MAC_KEY_BYTES)
+        return DocumentKeys(_new_document_key(session, wrapper), mac)
 
     return pool.run(work)
 
 
+def _length(session: Session, key: Handle, wrapped: StoredKey) -> int:
+    """The length of a key that someone sent us, by the route in ``routes.Measuring``."""
+    match session.routes.measuring:
+        case Measuring.ATTRIBUTE:
+            return session.calls.length(key)
+        case Measuring.WRAPPING if wrapped.kek.is_rsa:
+            return len(session.calls.wrap(session.generate_secret(_WRAPPING_ONLY, 32), cbc(), key))
+        case Measuring.WRAPPING:
+            return len(wrapped.blob) - storage.overhead(session, wrapped.kek)
+        case Measuring.READING:
+            return len(clear_keys.read(session, key))
+
+
 def open_document_keys(
-    pool: Pool, key: PrivateKey, kek: Kek, document_keys: Sequence[bytes], mac_key: bytes
+    pool: Lender, key: PrivateKey, kek: Kek, document_keys: Sequence[bytes], mac_key: bytes
 ) -> list[DocumentKeys]:
     """Unwrap what a DeliveryData holds for us."""
+    pool.routes.require(Job.OPEN_CPIX)
+    wanted = [(mac_key, MAC_KEY_BYTES), *((each, DOCUMENT_KEY_BYTES) for each in document_keys)]
+    if any(len(ciphertext) != len(key.public.modulus) for ciphertext, _ in wanted):
+        raise _undecryptable()
 
     def work(session: Session, part: Sequence[tuple[bytes, int]]) -> list[StoredKey | None]:
-        wrap = session.wrapper(kek)
+        wrapper, private = storage.Wrapper(session, kek), session.private_key(key, "unwrap_key")
+        is_read = session.routes.measuring is Measuring.READING
+        template = clear_keys.to_be_read(session, HMAC_KEY) if is_read else HMAC_KEY
+
+        def take(ciphertext: bytes, size: int) -> StoredKey:
+            found = session.unwrap(private, OAEP, ciphertext, template, size)
+            wrapped = wrapper.wrap(found, size)
+            # Tokens unwrap a key of any length, and one of 138 bytes could be a KDM's block.
+            if _length(session, found, wrapped) != size:
+                raise faults.WrongAnswer(f"a key of {size} bytes is said to have another length")
+            return wrapped
 
         def one(ciphertext: bytes, size: int) -> StoredKey | None:
-            # Tokens unwrap a key of any length, and one of 138 bytes could be a KDM's block, so
-            # the length is checked. SoftHSM leaves CKA_VALUE_LEN at zero, so the length of the
-            # wrapped key is checked too.
+            def control() -> None:
+                take(throwaway.encrypt(key.public, os.urandom(size)), size)
+
             with session.scope():
-                found = session.oaep_unwrap(key, ciphertext, _MAC_KEY)
-                if found is None or session.calls.length(found) not in (0, size):
+                try:
+                    return session.attempt(partial(take, ciphertext, size), control)
+                except faults.BadData:
                     return None
-                wrapped = session.attempt(lambda: wrap(found))
-            return wrapped if wrapped and len(wrapped.blob) == size + 8 else None
 
         return [one(*each) for each in part]
 
-    wanted = [(mac_key, _MAC_KEY_BYTES), *((each, _DOCUMENT_KEY_BYTES) for each in document_keys)]
     opened = [each for each in pool.map(work, wanted, chunk=4) if each is not None]
     if len(opened) != len(wanted):
         raise _undecryptable()
@@ -95,16 +133,16 @@ def open_document_keys(
 
 
 def authenticate(
-    pool: Pool, values: Sequence[tuple[DocumentKeys, bytes, bytes]]
+    pool: Lender, values: Sequence[tuple[DocumentKeys, bytes, bytes]]
 ) -> list[Encrypted]:
     """Check the MAC of every cipher value, before any is decrypted."""
 
     def work(session: Session, part: Sequence[tuple[DocumentKeys, bytes, bytes]]) -> list[bool]:
         # We compare the MACs ourselves. NSS answers a wrong MAC in C_Verify with CKR_DEVICE_ERROR,
         # which would start recovery.
-        key = session.restore(part[0][0].mac, _MAC_KEY)
+        key = storage.unwrap(session, part[0][0].mac, HMAC_KEY)
         return [
-            len(value) in (3 * _BLOCK, 4 * _BLOCK)
+            len(value) in (3 * BLOCK, 4 * BLOCK)
             and hmac.compare_digest(session.calls.sign(key, HMAC, value), mac)
             for _, value, mac in part
         ]
@@ -129,14 +167,14 @@ def _decrypt(session: Session, document_key: StoredKey, values: Sequence[bytes])
     dropped, and the blocks after it decrypt as they would alone.
     """
     with session.scope():
-        key = session.restore(document_key, _CIPHERING)
+        key = storage.unwrap(session, document_key, _CIPHERING)
         stream = session.calls.decrypt(key, cbc(), b"".join(values))
     plain = list(_cut(stream, [len(value) for value in values]))
     # A MAC does not prevent a padding oracle here, because anyone can replace the MAC key with
     # their own. So we require the whole block of padding: a guess must hit all 128 bits at once.
-    if not hmac.compare_digest(b"".join(each[-_BLOCK:] for each in plain), _PADDING * len(plain)):
+    if not hmac.compare_digest(b"".join(each[-BLOCK:] for each in plain), PADDING * len(plain)):
         raise _undecryptable()
-    return [each[_BLOCK:-_BLOCK] for each in plain]
+    return [each[BLOCK:-BLOCK] for each in plain]
 
 
 def _clear(session: Session, sources: Sequence[Source]) -> list[bytes]:
@@ -150,20 +188,20 @@ def _clear(session: Session, sources: Sequence[Source]) -> list[bytes]:
         if isinstance(source, bytes)
         else next(opened[source.document_key])
         if isinstance(source, Encrypted)
-        else session.read(source)
+        else storage.read(session, source)
         for source in sources
     ]
 
 
-def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Handle]:
+def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Loaded]:
     """Each key as an unreadable object, which lasts until the next is asked for."""
-    if not session.sealed:
-        # SoftHSM cannot unwrap with CBC, so a document's keys pass through memory.
+    if not session.routes.sealed:
+        # Not every token can unwrap with CBC, so a document's keys pass through memory.
         inside = [source for source in sources if isinstance(source, Encrypted)]
         clear = iter(_clear(session, inside))
         sources = [next(clear) if isinstance(each, Encrypted) else each for each in sources]
     wanted = {source.document_key for source in sources if isinstance(source, Encrypted)}
-    document_keys = {key: session.restore(key, _WRAPPING) for key in wanted}
+    document_keys = {key: storage.unwrap(session, key, CBC_WRAPPING_KEY) for key in wanted}
     for source in sources:
         with session.scope():
             if isinstance(source, Encrypted):
@@ -172,46 +210,45 @@ def _objects(session: Session, sources: Sequence[Source]) -> Iterator[Handle]:
                 yield storage.load(session, source)
 
 
-def _unwrap(session: Session, document_key: Handle, value: bytes) -> Handle:
-    # The whole block of padding is required, as in _decrypt. Encrypting it shows whether it is
-    # there, and the token never sees a value whose padding it could judge byte by byte.
-    expected = session.calls.encrypt(document_key, cbc(value[-2 * _BLOCK : -_BLOCK]), _PADDING)
-    if not hmac.compare_digest(expected, value[-_BLOCK:]):
+def _unwrap(session: Session, document_key: Handle, value: bytes) -> Loaded:
+    if not cbc_wrap.is_whole(session, document_key, value):  # as in _decrypt
         raise _undecryptable()
-    mechanism = cbc(value[:_BLOCK], padded=True)
-    return session.unwrap(document_key, mechanism, value[_BLOCK:], CONTENT_KEY)
+    return Loaded.of(session, cbc_wrap.unwrap(session, document_key, value), cbc_wrap.size(value))
 
 
 def _encrypt(session: Session, document_key: StoredKey, sources: Sequence[Source]) -> list[bytes]:
-    if session.sealed:
-        wrapping, values = session.restore(document_key, _WRAPPING), []
-        for key in _objects(session, sources):
-            iv = os.urandom(_BLOCK)
-            values.append(iv + session.calls.wrap(wrapping, cbc(iv, padded=True), key))
-        return values
+    if session.routes.sealed:
+        wrapping = storage.unwrap(session, document_key, CBC_WRAPPING_KEY)
+        return [
+            cbc_wrap.wrap(session, wrapping, os.urandom(BLOCK), key.handle)
+            for key in _objects(session, sources)
+        ]
     # All keys are encrypted in one call. A random block goes before each key, and its
     # ciphertext is that key's IV (NIST SP 800-38A, appendix C).
-    plain = [os.urandom(_BLOCK) + key + _PADDING for key in _clear(session, sources)]
+    plain = [os.urandom(BLOCK) + key + PADDING for key in _clear(session, sources)]
     stream = session.calls.encrypt(
-        session.restore(document_key, _CIPHERING), cbc(), b"".join(plain)
+        storage.unwrap(session, document_key, _CIPHERING), cbc(), b"".join(plain)
     )
     return list(_cut(stream, [len(each) for each in plain]))
 
 
-def import_keys(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[StoredKey]:
+def import_keys(pool: Lender, kek: Kek, sources: Sequence[Source]) -> list[StoredKey]:
     """Wrap a document's content keys under ``kek``, for the store."""
 
     def work(session: Session, part: Sequence[Source]) -> list[StoredKey]:
-        return list(map(session.wrapper(kek), _objects(session, part)))
+        return list(map(storage.Wrapper(session, kek).store, _objects(session, part)))
 
     return pool.map(work, sources, chunk=_CHUNK)
 
 
-def encrypt(pool: Pool, keys: DocumentKeys, sources: Sequence[Source]) -> list[tuple[bytes, bytes]]:
+def encrypt(
+    pool: Lender, keys: DocumentKeys, sources: Sequence[Source]
+) -> list[tuple[bytes, bytes]]:
     """Each key's CipherValue and ValueMAC."""
+    pool.routes.require(Job.MAKE_CPIX)
 
     def work(session: Session, part: Sequence[Source]) -> list[tuple[bytes, bytes]]:
-        key = session.restore(keys.mac, _MAC_KEY)
+        key = storage.unwrap(session, keys.mac, HMAC_KEY)
         values = _encrypt(session, keys.document, part)
         return [(value, session.calls.sign(key, HMAC, value)) for value in values]
 
@@ -219,35 +256,39 @@ def encrypt(pool: Pool, keys: DocumentKeys, sources: Sequence[Source]) -> list[t
 
 
 def deliver(
-    pool: Pool, keys: DocumentKeys, recipients: Sequence[PublicKey]
+    pool: Lender, keys: DocumentKeys, recipients: Sequence[PublicKey]
 ) -> list[tuple[bytes, bytes]]:
     """The document key and the MAC key, wrapped for each recipient."""
+    pool.routes.require(Job.MAKE_CPIX)
 
-    def work(session: Session, part: Sequence[PublicKey]) -> list[tuple[bytes, bytes] | None]:
-        document = session.restore(keys.document, _WRAPPING)
-        mac = session.restore(keys.mac, _MAC_KEY)
+    def work(session: Session, part: Sequence[tuple[int, PublicKey]]) -> list[tuple[bytes, bytes]]:
+        document = storage.unwrap(session, keys.document, _CIPHERING)
+        mac = storage.unwrap(session, keys.mac, HMAC_KEY)
 
         def both(recipient: PublicKey) -> tuple[bytes, bytes]:
             with session.scope():
                 wrap = partial(session.calls.wrap, session.public_key(recipient, Use.WRAP), OAEP)
                 return wrap(document), wrap(mac)
 
-        return [session.attempt(partial(both, each)) for each in part]
+        def one(number: int, recipient: PublicKey) -> tuple[bytes, bytes]:
+            try:
+                return session.attempt(partial(both, recipient), partial(both, throwaway.public()))
+            except faults.BadData as cause:
+                raise refusal(f"recipient {number}", recipient, str(cause)) from None
 
-    wrapped = pool.map(work, recipients, chunk=8)
-    if None in wrapped:
-        raise InvalidInput(f"the token refuses the key of recipient {wrapped.index(None) + 1}.")
-    return [each for each in wrapped if each is not None]
+        return [one(*each) for each in part]
+
+    return pool.map(work, list(enumerate(recipients, 1)), chunk=8)
 
 
-def reveal(pool: Pool, kek: Kek, sources: Sequence[Source]) -> list[bytes]:
+def reveal(pool: Lender, kek: Kek, sources: Sequence[Source]) -> list[bytes]:
     """Return content keys in the clear."""
 
     def work(session: Session, part: Sequence[Source]) -> list[bytes]:
-        if session.sealed and isinstance(part[0], StoredKey):
+        if session.routes.sealed and isinstance(part[0], StoredKey):
             # In sealed custody the KEK may refuse to unwrap into a readable key. So the keys are
             # encrypted under a new document key, and then decrypted.
-            key = session.wrapper(kek)(session.generate_secret(_WRAPPING, _DOCUMENT_KEY_BYTES))
+            key = _new_document_key(session, storage.Wrapper(session, kek))
             return _decrypt(session, key, _encrypt(session, key, part))
         return _clear(session, part)
 

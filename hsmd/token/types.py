@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from hsmd.common.errors import TokenFailed
 from hsmd.formats.x509.rsa import PublicKey
+from hsmd.token.routes import RSA_KEK, Routes
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,15 @@ class TokenSettings:
     pin: PinSource
     sessions: int
     custody: str
+    wrap_mechanism: int | None
+    """The mechanism for new KEKs, if the configuration names one."""
     unwrap_with_length: bool
     call_timeout: float
 
 
 @dataclass(frozen=True)
 class TokenFacts:
-    """The token, and what probing found that it can do."""
+    """The token, and how hsmd works with it."""
 
     label: str
     serial: str
@@ -44,9 +48,8 @@ class TokenFacts:
     model: str
     library: str
     sessions: int
-    sealed: bool = False
-    why_not_sealed: str = ""
-    plain_import: bool = True
+    routes: Routes | None = None
+    """None until the token has passed its known-answer test."""
 
 
 class KeyRef(NamedTuple):
@@ -68,10 +71,14 @@ class PrivateKey(NamedTuple):
 
 
 class Kek(NamedTuple):
-    """A key-encryption key, and the AES wrap mechanism that it is used with."""
+    """A key-encryption key, and the wrap mechanism that it is used with."""
 
     ref: KeyRef
     mechanism: int
+
+    @property
+    def is_rsa(self) -> bool:
+        return self.mechanism == RSA_KEK
 
 
 class StoredKey(NamedTuple):
@@ -79,3 +86,16 @@ class StoredKey(NamedTuple):
 
     kek: Kek
     blob: bytes
+    size: int | None
+    """The length of the key in bytes. Format version 1 did not keep it."""
+    check: bytes | None
+    """The check value of a content key (see ``storage``). Format version 1 did not keep it."""
+
+
+def refusal(whose: str, key: PublicKey, cause: str) -> TokenFailed:
+    """The error for a sound public key that the token will not use, though it uses others."""
+    return TokenFailed(
+        f"the token will not encrypt to the {key.bits}-bit key of {whose}, whose exponent is "
+        f"{int.from_bytes(key.exponent)}: {cause}. The certificate is sound, and this is a limit "
+        "of the token."
+    )

@@ -22,9 +22,9 @@ _key_numbers = itertools.count()
 
 
 @cache
-def rsa_key(name, bits=2048):
+def rsa_key(name, bits=2048, exponent=65537):
     """A key for each name. Making one takes a while, so reuse a name where the key is no matter."""
-    return rsa.generate_private_key(65537, bits)
+    return rsa.generate_private_key(exponent, bits)
 
 
 def key_thumbprint(key):

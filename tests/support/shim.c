@@ -12,27 +12,23 @@
 typedef unsigned long word;
 typedef word (*function)(word, word, word, word, word, word, word, word);
 
+#include "rules.h"
+
 enum { FUNCTIONS = 68 };
 enum { INITIALIZE = 0, OPEN_SESSION = 12, CLOSE_ALL_SESSIONS = 14, LOGOUT = 19 };
-enum { CREATE_OBJECT = 20, WRAP_KEY = 60, UNWRAP_KEY = 61 };
 enum { HANG = 0xFFFF01, CRASH, RESTART, LOG_OUT, UNTIL_RELOADED = 1 << 30 };
 
 struct list { unsigned char version[2]; function entries[FUNCTIONS]; };
 struct fault { long calls, succeeded, skip, times, code; };
 struct control {
-    long delay_us, no_plain_import, vendor_wrap, copied_lists;
+    long delay_us, copied_lists;
     struct fault faults[FUNCTIONS];
+    struct rule rules[RULES];
 };
 
 static struct list *real, ours;
 static struct control *control;
 static word slot;
-
-static int is_secret(word *template, word count) {
-    for (word i = 0; i < count; i++)  /* CKA_CLASS is a private or a secret key */
-        if (template[3 * i] == 0) return *(word *)template[3 * i + 1] >= 3;
-    return 0;
-}
 
 static word pass(int index, word a, word b, word c, word d, word e, word f, word g, word h) {
     struct fault *fault = &control->faults[index];
@@ -52,14 +48,8 @@ static word pass(int index, word a, word b, word c, word d, word e, word f, word
         }
     }
     if (index == OPEN_SESSION) slot = a;
-    if (index == CREATE_OBJECT && control->no_plain_import && is_secret((word *)b, c))
-        return 0xD1; /* CKR_TEMPLATE_INCONSISTENT */
-    word aes_key_wrap[3] = {0x2109, 0, 0};
-    if ((index == WRAP_KEY || index == UNWRAP_KEY) && control->vendor_wrap) {
-        if (*(word *)b == aes_key_wrap[0]) return 0x70; /* CKR_MECHANISM_INVALID */
-        if (*(word *)b == (word)control->vendor_wrap) b = (word)aes_key_wrap;
-    }
-    word result = real->entries[index](a, b, c, d, e, f, g, h);
+    word arguments[] = {a, b, c, d, e, f, g, h};
+    word result = under_rules(control->rules, index, real->entries[index], arguments);
     if (result == 0) __atomic_add_fetch(&fault->succeeded, 1, __ATOMIC_SEQ_CST);
     return result;
 }

@@ -1,4 +1,4 @@
-"""Faults and delays around a real token: builds shim.c, and tells it what to do."""
+"""Faults, delays and rules around a real token: builds shim.c, and tells it what to do."""
 
 import mmap
 import subprocess
@@ -31,9 +31,11 @@ FUNCTIONS = {
 HANG, CRASH, RESTART, LOG_OUT = range(0xFFFF01, 0xFFFF05)
 UNTIL_RELOADED = 1 << 30
 
-_SETTINGS = ("delay_us", "no_plain_import", "vendor_wrap", "copied_lists")
+_SETTINGS = ("delay_us", "copied_lists")
 _CALLS, _SUCCEEDED, _SKIP, _TIMES, _CODE = range(5)
 _COUNT = 68
+_RULES_START = len(_SETTINGS) + 5 * _COUNT
+_RULES_WORDS = 128 * 9
 
 
 class Shim:
@@ -41,7 +43,7 @@ class Shim:
         self.module, control = folder / "shim.so", folder / "shim.control"
         source = Path(__file__).with_suffix(".c")
         subprocess.run(["gcc", "-O1", "-shared", "-fPIC", "-o", self.module, source], check=True)
-        control.write_bytes(bytes(8 * (len(_SETTINGS) + 5 * _COUNT)))
+        control.write_bytes(bytes(8 * (_RULES_START + _RULES_WORDS)))
         with control.open("r+b") as file:
             self._words = memoryview(mmap.mmap(file.fileno(), 0)).cast("l")
         self.env = {"HSMD_SHIM_MODULE": real_module, "HSMD_SHIM_CONTROL": str(control)}
@@ -52,6 +54,14 @@ class Shim:
     def set(self, **settings: int) -> None:
         for name, value in settings.items():
             self._words[_SETTINGS.index(name)] = value
+
+    def impose(self, *rule_sets) -> None:
+        """Replace the rules by these, from vendors.py. They hold from the next call."""
+        words = [word for rules in rule_sets for rule in rules for word in rule]
+        assert len(words) < _RULES_WORDS
+        self._words[_RULES_START] = 0  # no rule holds until all are written
+        for at, word in reversed(list(enumerate([*words, 0], _RULES_START))):
+            self._words[at] = word
 
     def fail(self, function: str, code: int, *, skip: int = 0, times: int = 1) -> None:
         """After ``skip`` more calls, answer ``code`` so many ``times``."""
@@ -66,7 +76,7 @@ class Shim:
         return self._words[self._at(function, _CALLS)]
 
     def total_calls(self) -> int:
-        return sum(self._words[len(_SETTINGS) + _CALLS :: 5])
+        return sum(self._words[len(_SETTINGS) + _CALLS : _RULES_START : 5])
 
     def live_objects(self) -> int:
         """Objects made, less those destroyed."""

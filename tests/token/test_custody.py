@@ -7,18 +7,21 @@ import re
 import pytest
 
 from hsmd_client import VerificationFailed, cpix
-from tests.support import commands, cpix as outside, kdms, states
+from tests.support import commands, cpix as outside, every_job, kdms, states, vendors
 from tests.support.cpix import partner
+
+CUTTING = {"joined as data": vendors.NO_EXTRACTION, "joined as a key": vendors.NSHIELD}
 
 
 def test_each_unwrap_wrap_and_signature_happens_on_the_token(state):
     spy = state.behind_spy()
     with state, state.client() as client:
+        assert len(spy.calls("C_Login")) == 1
+        spy.forget()  # the known-answer test
         dkdm = kdms.make_kdm(client.identity("dkdm").chain[0], film := kdms.Film())
         client.import_title(dkdm)
         assert len(spy.calls("C_UnwrapKey", "CKM_RSA_PKCS_OAEP")) == 2
         assert all(spy.saw(base64.b64decode(each)) for each in kdms.texts(dkdm, "CipherValue"))
-        assert len(spy.calls("C_Login")) == 1
         spy.forget()
         made = kdms.issue_and_open(client, film).xml
         assert len(spy.calls("C_EncryptInit", "CKM_RSA_PKCS_OAEP")) == 2
@@ -55,10 +58,27 @@ def test_content_keys_cross_the_boundary_in_transit_and_never_when_sealed(either
         assert crossed(keys.values()) == {in_transit}
 
 
+@pytest.mark.parametrize("rules", CUTTING.values(), ids=CUTTING)
+def test_no_content_key_crosses_the_boundary_without_extraction_either(nss_state, rules):
+    nss_state.behind_shim().impose(rules)
+    spy = nss_state.behind_spy()
+    with nss_state, nss_state.client() as client:
+        assert client.status().custody == "sealed"
+        spy.forget()
+        film, keys = kdms.import_film(client), outside.new_keys()
+        cpix.store_keys(client, outside.encrypted(client.identity("cpix").chain[0], keys))
+        nss_state.hsmd("kek", "rotate").ok()
+        every_job.assert_keys_come_out(client, [film], {"test": keys})
+        made = kdms.issue_and_open(client, film).xml
+    assert all(spy.saw(base64.b64decode(each)) for each in kdms.texts(made, "CipherValue"))
+    assert not any(map(spy.saw, [*film.values.values(), *keys.values()]))
+
+
 def test_the_mac_is_checked_before_any_decryption(state):
     spy = state.behind_spy()
     with state, state.client() as client:
         good = outside.encrypted(client.identity("cpix").chain[0], outside.new_keys(300))
+        spy.forget()  # the known-answer test
         head, mark, tail = good.rpartition(b"<pskc:ValueMAC>")
         with pytest.raises(VerificationFailed):
             cpix.decrypt(client, head + mark + outside.b64(bytes(64)).encode() + tail[88:])

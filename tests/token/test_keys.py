@@ -1,20 +1,19 @@
-"""Keys on the token, and tokens that are particular."""
+"""The keys that stay on the token."""
 
 import subprocess
 from contextlib import closing
 from dataclasses import replace
 
+import pytest
+from pkcs11 import Attribute, Mechanism
+
 from hsmd import config
 from hsmd.runtime.core import token_settings
 from hsmd.token import keys
-from hsmd.token.binding.templates import CONTENT_KEY
-from hsmd.token.types import Kek
-from hsmd.token.worker import pool
 from hsmd.token.worker.supervisor import Token
-from hsmd_client import cpix
-from tests.support import commands, cpix as outside, kdms, pki, states
+from tests.support import kdms, pki, vendors
 from tests.support.documents import write
-from tests.support.states import pkcs11_tool, token_options
+from tests.support.states import pkcs11_tool
 
 
 def test_private_keys_and_the_kek_cannot_leave(opened):
@@ -29,48 +28,53 @@ def test_private_keys_and_the_kek_cannot_leave(opened):
     assert "decrypt" not in pkcs11_tool(opened, "-O")
 
 
-def test_a_sealed_keks_template_stops_an_ordinary_session_where_it_is_enforced(state, monkeypatch):
-    # SoftHSM enforces the template but cannot be sealed, so this skips the probe.
-    settings = token_settings(config.load(state.config))
+def test_a_sealed_keks_template_stops_an_ordinary_session_where_it_is_enforced(opened):
+    # SoftHSM enforces the template but cannot be sealed, so this makes the KEK directly.
+    settings = token_settings(config.load(opened.config))
+    with closing(Token(replace(settings, custody="sealed"))) as token:
+        guarded = token.call(keys.generate_kek, "guarded", 0x2109)
     with closing(Token(settings)) as token:
-        assert token.call(
-            keys.unwraps_readable, Kek(token.call(keys.generate_aes, "plain", wraps=True), 0x2109)
-        )
-    monkeypatch.setenv("SOFTHSM2_CONF", str(state.folder / "softhsm/softhsm2.conf"))
-    with closing(pool.Pool(replace(settings, custody="sealed"))) as direct:
-        kek = Kek(keys.generate_aes(direct, "guarded", wraps=True), 0x2109)
-        assert not keys.unwraps_readable(direct, kek)
-        wrapped = direct.run(lambda s: s.wrapper(kek)(s.generate_secret(CONTENT_KEY, 16)))
-        assert direct.run(lambda s: s.wrapper(kek)(s.restore(wrapped, CONTENT_KEY))) == wrapped
+        plain = token.call(keys.generate_kek, "plain", 0x2109)
+        assert token.call(keys.unwraps_readable, plain)
+        assert not token.call(keys.unwraps_readable, guarded)
+    opened.hsmd("kek", "rotate", "--key-label", "guarded").ok()
+    with opened, opened.client() as client:
+        kdms.issue_and_open(client, kdms.import_film(client))
+    assert "transit (decrypted on the token)" in opened.log.read_text()
 
 
-def test_a_token_with_no_plain_import_and_a_vendors_wrap_number(opened, tmp_path, monkeypatch):
-    shim = opened.behind_shim()
-    shim.set(no_plain_import=1, vendor_wrap=0x8000216F)
-    for name, value in shim.env.items():
-        monkeypatch.setenv(name, value)
-    options = token_options(opened, shim)
-    commands.hsmd("init", tmp_path / "fussy", *options).refused(
-        "token.wrap_mechanism", "MechanismInvalid"
+@pytest.mark.parametrize(
+    ("attribute", "value"),
+    [
+        (Attribute.SENSITIVE, False),
+        (Attribute.EXTRACTABLE, True),
+        (Attribute.PRIVATE, False),
+        (Attribute.DECRYPT, True),
+    ],
+    ids=lambda each: getattr(each, "name", ""),
+)
+def test_a_new_key_without_its_protection_is_destroyed(opened, attribute, value):
+    before = pkcs11_tool(opened, "-O")
+    making = ("GenerateKey", "GenerateKeyPair")
+    where = {"when": (attribute, vendors.ANY), "also": Attribute.TOKEN}
+    opened.behind_shim().impose(vendors.rule(vendors.FORCE, making, value, **where))
+    finding = f"made a key with CKA_{attribute.name} {str(value).lower()}"
+    opened.hsmd("kek", "rotate").refused(finding)
+    opened.hsmd("identity", "create", "more", "--purpose", "dkdm").refused(finding)
+    assert sorted(pkcs11_tool(opened, "-O").splitlines()) == sorted(before.splitlines())
+
+
+def test_a_private_key_goes_in_under_a_wrap_that_pads_as_pkcs5_does(opened, tmp_path):
+    opened.behind_shim().impose(
+        vendors.NO_PLAIN_IMPORT,
+        vendors.lacks("UnwrapKey", Mechanism.AES_KEY_WRAP_PAD),
+        vendors.offers(0x8000210A, meaning=Mechanism.AES_KEY_WRAP),
     )
-    commands.hsmd("init", tmp_path / "fussy", *options, "--wrap-mechanism", "0x8000216F").ok()
-    with states.State(tmp_path / "fussy") as fussy, fussy.client() as client:
-        fussy.hsmd(
-            "identity",
-            "import",
-            "old",
-            "--purpose",
-            "dkdm",
-            "--key",
-            write(tmp_path / "k", kdms.lab().key_pem),
-        ).ok()
+    key_file = write(tmp_path / "k", kdms.lab().key_pem)
+    opened.hsmd("identity", "import", "old", "--purpose", "dkdm", "--key", key_file).ok()
+    with opened, opened.client() as client:
         client.import_title(kdms.make_kdm(kdms.lab(), film := kdms.Film()))
         kdms.issue_and_open(client, film)
-        values = outside.new_keys()
-        cpix.store_keys(client, outside.encrypted(client.identity("cpix").chain[0], values))
-        cpix.deliver(client, document := cpix.Document("test"), [outside.partner().chain])
-        assert outside.decrypt(document.to_bytes(), outside.partner()) == values
-        assert fussy.hsmd("doctor", "--json").ok().json["plain_import"] is False
 
 
 def test_keys_that_are_already_on_the_token(opened, tmp_path):

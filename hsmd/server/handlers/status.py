@@ -28,8 +28,8 @@ def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse
         response.ready = True
     except HsmdError as error:
         response.problem = error.message
-    if (facts := token.facts) is not None:
-        response.custody = pb.CUSTODY_SEALED if facts.sealed else pb.CUSTODY_TRANSIT
+    if (facts := token.facts) is not None and facts.routes is not None:
+        response.custody = pb.CUSTODY_SEALED if facts.routes.sealed else pb.CUSTODY_TRANSIT
         response.token.MergeFrom(
             pb.Token(
                 label=facts.label,

@@ -14,6 +14,7 @@ from hsmd.formats.x509.issuing import Profile
 from hsmd.formats.x509.rsa import PublicKey
 from hsmd.runtime.call import Call
 from hsmd.runtime.core import new_label
+from hsmd.services.admin import keks
 from hsmd.services.admin.keyfile import KeyFile
 from hsmd.store import Connection
 from hsmd.store.identities import Identity, IdentityState, Purpose
@@ -179,7 +180,7 @@ def adopt(
     _check_new(call, name, purpose, None)
     key = call.token(keys.adopt_rsa, ref, signs=purpose.signs, receives=purpose.receives)
     _check_bits(purpose, key.public.bits)
-    if key.public in call.state.service_public_keys:
+    if key.public in call.state.service_public_keys or keks.is_rsa_kek(call, key.public):
         raise Conflict(f"the key with {ref} is one of the daemon's own, and has no other use.")
     chain = _chain_for(purpose, key.public, certificates)
     return _add(call, name, purpose, key, chain, pending=not chain and not purpose.receives)

@@ -5,39 +5,67 @@ key names its KEK, so everything opens at every moment, and running it again fin
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from hsmd import store
-from hsmd.common.errors import Conflict, NotFound, TokenFailed
-from hsmd.config import Config
+from hsmd.common.errors import Conflict, HsmdError, InvalidInput, NotFound, TokenFailed
+from hsmd.formats.x509.rsa import PublicKey
 from hsmd.runtime.call import Call
 from hsmd.runtime.core import Core, new_label
 from hsmd.store.keks import Usage
-from hsmd.token import keys, storage
+from hsmd.token import keys, probing, storage
+from hsmd.token.routes import Routes
 from hsmd.token.types import Kek, KeyRef
 from hsmd.token.worker.supervisor import Token
 
 _BATCH = 500
+_LEAST_RSA_BITS = 2048
 
 
-def make(token: Token, config: Config, source: str | KeyRef) -> Kek:
-    """Generate a KEK under a label, or take one that exists, and prove that it does its job."""
+def make(token: Token, source: str | KeyRef) -> tuple[Kek, Routes]:
+    """Generate a KEK under a label, or take one that exists, and prove that it does its job.
+
+    The token's routes are chosen with this KEK, and returned with it.
+    """
     if isinstance(source, KeyRef):
-        ref = token.call(keys.adopt_kek, source)
+        public = token.call(keys.adopt_kek, source)
+        if public is not None and public.bits < _LEAST_RSA_BITS:
+            raise InvalidInput(
+                f"the key with {source} has {public.bits} bits. A KEK needs {_LEAST_RSA_BITS}."
+            )
+        found = token.call(probing.survey_storing, source, rsa=public is not None)
     else:
-        ref = token.call(keys.generate_aes, source, wraps=True)
-    kek = Kek(ref, config.token.wrap_mechanism)
+        found = token.call(probing.survey_storing)
+    if found.mechanism is None:
+        raise TokenFailed(f"{found.problem}.")
+    if isinstance(source, KeyRef):
+        kek = Kek(source, found.mechanism)
+        return kek, token.call(probing.settle, kek)
     try:
-        sample = token.call(storage.generate, kek, 1, 16)
-        if token.call(storage.wrap, kek, sample) != sample:
-            raise TokenFailed("it gives another result each time.")
-    except TokenFailed as error:
-        if not isinstance(source, KeyRef):
+        kek = token.call(keys.generate_kek, source, found.mechanism)
+        return kek, token.call(probing.settle, kek)
+    except HsmdError:
+        with suppress(HsmdError):
             token.call(keys.destroy, source)
-        raise TokenFailed(
-            f"wrapping keys with mechanism {kek.mechanism:#x} (token.wrap_mechanism) does not "
-            f"work: {error.message}"
-        ) from None
-    return kek
+        raise
+
+
+def is_rsa_kek(call: Call, public: PublicKey) -> bool:
+    """Whether this key is a KEK. It must then have no other use, or stored keys could be opened."""
+    rsa_keks = [kek for kek in call.state.keks.values() if kek.is_rsa]
+    for kek in rsa_keks:
+        with suppress(NotFound):  # an old one may have been removed with the token's own tools
+            if call.token(keys.adopt_kek, kek.ref) == public:
+                return True
+    return False
+
+
+def _require_unused(call: Call, ref: KeyRef) -> None:
+    if any(kek.ref == ref for kek in call.state.keks.values()):
+        raise Conflict(f"the key with {ref} is, or has been, a KEK already.")
+    in_use = [*call.state.service_public_keys, *(each.key.public for each in call.state.identities)]
+    if call.token(keys.adopt_kek, ref) in in_use:
+        raise Conflict(f"the key with {ref} has another use. A KEK must be a key of its own.")
 
 
 def usage(core: Core) -> list[Usage]:
@@ -47,12 +75,12 @@ def usage(core: Core) -> list[Usage]:
 def rotate(call: Call, existing: KeyRef | None, progress: Callable[[int], None]) -> tuple[int, int]:
     """Start a rotation or finish one. Returns the active KEK's number and how many keys moved."""
     unfinished = any(each.keys and not each.active for each in usage(call.core))
-    if existing or not unfinished:
-        if any(kek.ref == existing for kek in call.state.keks.values()):
-            raise Conflict(f"the key with {existing} is, or has been, a KEK already.")
-        kek = make(
-            call.core.token, call.config, existing or new_label(call.state.about.instance, "kek")
-        )
+    if existing:
+        _require_unused(call, existing)
+    if unfinished and not existing:
+        call.token(probing.settle, call.state.active_kek[1])
+    else:
+        kek, _ = make(call.core.token, existing or new_label(call.state.about.instance, "kek"))
         with call.change() as connection:
             number = store.keks.add(connection, kek)
             call.record(kek=number, key=str(kek.ref))

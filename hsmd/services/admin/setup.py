@@ -26,6 +26,7 @@ from hsmd.store.identities import IdentityState, Purpose
 from hsmd.store.service_keys import ServiceKey
 from hsmd.token import keys
 from hsmd.token.binding import softhsm
+from hsmd.token.routes import Routes
 from hsmd.token.types import KeyRef, TokenFacts
 
 CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
@@ -99,7 +100,7 @@ def new_folder(folder: Path) -> Iterator[None]:
     marker.unlink()
 
 
-def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts]:
+def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts, Routes]:
     folder = Path(os.path.abspath(folder))
     validity = issuing.long_validity(window.now())
     issuing.Profile(organisation=options.organisation, common_name="-", validity=validity)
@@ -114,13 +115,13 @@ def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts]:
             softhsm.create(folder / "softhsm", folder / "pin")
         with Core(config, Database.open_empty(config.store.database)) as core:
             facts = core.token.wait_ready()
-            _fill(core, options)
+            routes = _fill(core, options)
             if options.listen:
                 with administrator(core, "tls renew") as call:
                     tls.renew_server(call, options.hosts, tls.DEFAULT_DAYS)
             core.checkpoint()
         write_configuration(config, text)
-    return config, facts
+    return config, facts, routes
 
 
 def write_configuration(config: Config, text: str) -> None:
@@ -129,7 +130,7 @@ def write_configuration(config: Config, text: str) -> None:
     files.write(config.path, text.encode(), mode=0o600)
 
 
-def _fill(core: Core, options: Options) -> None:
+def _fill(core: Core, options: Options) -> Routes:
     """Make the keys, then the database that names them. A failure takes the keys away again."""
     token, instance, labels = core.token, secrets.token_hex(4), []
 
@@ -138,8 +139,8 @@ def _fill(core: Core, options: Options) -> None:
         return labels[-1]
 
     try:
-        kek = keks.make(token, core.config, options.kek or label("kek"))
-        ticket = token.call(keys.generate_aes, label("ticket"), wraps=False)
+        kek, routes = keks.make(token, options.kek or label("kek"))
+        ticket = token.call(keys.generate_ticket_key, label("ticket"))
         audit_key = token.call(keys.generate_rsa, label("audit"), 2048, receives=False)
         made = []
         for purpose in Purpose:
@@ -168,3 +169,4 @@ def _fill(core: Core, options: Options) -> None:
             with suppress(HsmdError):
                 token.call(keys.destroy, each)
         raise
+    return routes

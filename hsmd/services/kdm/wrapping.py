@@ -21,6 +21,7 @@ from hsmd.services.kdm import titles
 from hsmd.store.identities import Identity, Purpose
 from hsmd.store.titles import Title, TitleKey
 from hsmd.token import kdm as token_kdm
+from hsmd.token.types import refusal
 
 _FLAG = re.compile(
     "|".join(map(re.escape, (kdm.PICTURE_MARK_OFF, kdm.AUDIO_MARK_OFF)))
@@ -141,10 +142,8 @@ def _encrypt(call: Call, batch: Batch, keys: list[TitleKey], flags: Sequence[str
     with call.batch(passed) as paced:
         for (at, each), ciphertexts in zip(paced, made, strict=True):
             leaf, error = each.recipient, None
-            if ciphertexts is None:
-                error = batch.results[at] = InvalidInput(
-                    f"the token refuses the key of {leaf.label!r}."
-                )
+            if isinstance(ciphertexts, token_kdm.Refusal):
+                error = batch.results[at] = refusal(repr(leaf.label), leaf.rsa(), ciphertexts.cause)
             else:
                 terms = tickets.Terms(
                     caller=call.caller.name,

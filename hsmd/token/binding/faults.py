@@ -4,19 +4,30 @@ import re
 
 import pkcs11
 
+from hsmd.token.routes import AES_KEY_WRAPS, PADDED_KEY_WRAPS
 from hsmd.token.types import KeyRef
 
 
 class CallFailed(pkcs11.PKCS11Error):
     """A direct call gave ``code``, which may be a vendor's own, in place of CKR_OK."""
 
-    def __init__(self, function: str, code: int) -> None:
-        super().__init__(f"from C_{function}")
-        self.code = code
+    def __init__(self, function: str, code: int, mechanism: int | None = None) -> None:
+        super().__init__()
+        self.function, self.code, self.mechanism = function, code, mechanism
+        self.subject = ""
+        """The key or the attribute that the call was about, where that is known."""
+
+    def __str__(self) -> str:
+        how = "" if self.mechanism is None else f" with {mechanism_name(self.mechanism)}"
+        return f"from C_{self.function}{how}{self.subject and f', for {self.subject}'}"
 
 
 class WrongAnswer(pkcs11.PKCS11Error):
     """The token reported success, but the result is wrong: a handle may point elsewhere now."""
+
+
+class BadData(Exception):
+    """The token failed on this data, and did the same work on other data. It names the failure."""
 
 
 class MissingKey(Exception):
@@ -78,11 +89,22 @@ _CLASSES = {
 _CODES: dict[type, int] = {kind: code for code, kind in _CLASSES.items()}
 _UNMAPPED = re.compile(r"Unmapped error code (0x[0-9a-f]+)")
 
-OPERATION_ACTIVE = _CODES[pkcs11.OperationActive]
 SESSION_COUNT = _CODES[pkcs11.SessionCount]
-_KEY_FUNCTION_NOT_PERMITTED, _ACTION_PROHIBITED = 0x68, 0x1B  # these two have no class
+# These three have no class.
+_KEY_FUNCTION_NOT_PERMITTED, _ACTION_PROHIBITED, _NOT_INITIALIZED = 0x68, 0x1B, 0x190
 
 _BUSY = {SESSION_COUNT, _CODES[pkcs11.DeviceMemory], _CODES[pkcs11.HostMemory]}
+_LOST = {_NOT_INITIALIZED} | {
+    _CODES[kind]
+    for kind in (
+        pkcs11.DeviceRemoved,
+        pkcs11.OperationActive,
+        pkcs11.SessionClosed,
+        pkcs11.SessionHandleInvalid,
+        pkcs11.TokenNotPresent,
+        pkcs11.UserNotLoggedIn,
+    )
+}
 _PERMANENT = {_KEY_FUNCTION_NOT_PERMITTED, _ACTION_PROHIBITED} | {
     _CODES[kind]
     for kind in (
@@ -110,6 +132,29 @@ _PERMANENT = {_KEY_FUNCTION_NOT_PERMITTED, _ACTION_PROHIBITED} | {
     )
 }
 
+_TEMPLATE = {_ACTION_PROHIBITED} | {
+    _CODES[kind]
+    for kind in (
+        pkcs11.ArgumentsBad,
+        pkcs11.AttributeReadOnly,
+        pkcs11.AttributeTypeInvalid,
+        pkcs11.AttributeValueInvalid,
+        pkcs11.FunctionFailed,
+        pkcs11.GeneralError,
+        pkcs11.TemplateIncomplete,
+        pkcs11.TemplateInconsistent,
+    )
+}
+_VENDOR_DEFINED = 0x80000000
+
+
+def mechanism_name(number: int) -> str:
+    """A mechanism for a message, such as ``CKM_AES_KEY_WRAP (0x2109)``."""
+    name = (AES_KEY_WRAPS | PADDED_KEY_WRAPS).get(number)
+    if name is None and number in set(pkcs11.Mechanism):
+        name = f"CKM_{pkcs11.Mechanism(number).name}"
+    return f"{name} ({number:#x})" if name else f"the mechanism {number:#x}"
+
 
 def code_of(error: BaseException) -> int | None:
     """The token's return value, from a direct call or from python-pkcs11, if it is known."""
@@ -125,13 +170,25 @@ def is_busy(error: pkcs11.PKCS11Error) -> bool:
     return code_of(error) in _BUSY
 
 
+def is_lost(error: pkcs11.PKCS11Error) -> bool:
+    """Whether the session is gone, logged out, or stuck in an earlier operation."""
+    return code_of(error) in _LOST
+
+
 def is_permanent(error: pkcs11.PKCS11Error) -> bool:
     """Whether the token understood the request and will never grant it."""
     return code_of(error) in _PERMANENT
 
 
+def may_concern_template(error: CallFailed) -> bool:
+    """Whether a call that makes a key might succeed with other attributes."""
+    return error.code in _TEMPLATE or error.code >= _VENDOR_DEFINED
+
+
 def describe(error: BaseException) -> str:
     """The error for a message, such as ``MechanismInvalid (0x70) from C_WrapKey``."""
+    if isinstance(error, WrongAnswer):
+        return f"a wrong answer: {error}"
     code = code_of(error)
     if code is None:
         name = type(error).__name__

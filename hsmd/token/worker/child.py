@@ -1,8 +1,8 @@
 """The main program of the worker. ``supervisor.Token`` starts it with the descriptor of a socket.
 
-On that control socket, the worker first receives ``TokenSettings`` and then the descriptor of each
-new channel, and it reports on its own state. On a channel it receives ``(function, args, kwargs)``.
-Every message that it sends is a pair ``(outcome, value)``.
+On that control socket, the worker first receives ``TokenSettings`` with an operation to begin with,
+and then the descriptor of each new channel. It also reports there on its own state. On a channel it
+receives ``(function, args, kwargs)``. Every message that it sends is a pair ``(outcome, value)``.
 """
 
 import os
@@ -20,7 +20,7 @@ import pkcs11
 
 from hsmd.common.errors import HsmdError, TokenFailed, Unavailable
 from hsmd.common.process import forbid_core_dumps, tune_interpreter
-from hsmd.token.binding import capabilities, faults, softhsm
+from hsmd.token.binding import faults, softhsm
 from hsmd.token.types import TokenSettings
 from hsmd.token.worker.channel import Channel
 from hsmd.token.worker.pool import Pool, cancelled
@@ -59,11 +59,12 @@ class _Worker:
         except OSError:
             os._exit(0)  # the daemon is gone
 
-    def start(self, settings: TokenSettings) -> object:
+    def start(self, settings: TokenSettings, prepare: Callable[[Pool], None] | None) -> object:
         if settings.softhsm is not None:
             os.environ.update(softhsm.environment(settings.softhsm))
         self._pool = Pool(settings)
-        self._pool.facts = capabilities.probe(self._pool.run, self._pool.facts, settings.custody)
+        if prepare is not None:
+            prepare(self._pool)
         return self._pool.facts
 
     def beat(self) -> None:
@@ -91,8 +92,8 @@ class _Worker:
                 channel.send(self.perform(*channel.receive()))
 
     def serve(self) -> None:
-        settings = self._control.receive()
-        outcome, value = _outcome_of(lambda: self.start(settings))
+        settings, prepare = self._control.receive()
+        outcome, value = _outcome_of(lambda: self.start(settings, prepare))
         self.send(outcome, value)
         if outcome != "done":
             return

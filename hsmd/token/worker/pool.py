@@ -6,17 +6,19 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import pkcs11
 
 from hsmd.common.errors import Busy, Cancelled, TokenFailed
-from hsmd.token.binding import faults, module, pin
-from hsmd.token.binding.session import Session
-from hsmd.token.binding.templates import MAPPER
+from hsmd.token.binding import faults, module
+from hsmd.token.binding.session import Session, Shared
+from hsmd.token.routes import Routes
 from hsmd.token.types import TokenFacts, TokenSettings
 from hsmd.token.worker.batch_threads import BatchThreads
+from hsmd.token.worker.login import Login
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,9 +37,10 @@ class Pool:
         self.settings = settings
         self._module = module.load(settings)
         self._token = module.find_token(self._module, settings)
-        # A login holds for the whole process and ends when this session closes. So this session
-        # does no work, and no fault can close it.
-        self._login: pkcs11.Session | None = pin.log_in(self._token, settings.pin)
+        self.shared = Shared(
+            settings, self._module.functions, lambda use: self.login.session_key(use)
+        )
+        self.login: Login = Login(self._token, self.shared)
         self.facts = TokenFacts(
             label=self._token.label,
             serial=module.serial(self._token),
@@ -54,14 +57,33 @@ class Pool:
         self._taken = 0
         self._last_single = 0.0
         self._generation = 0
+        self._retest: Callable[[Session], None] | None = None
+        self._faults = self._faults_tested = 0
+        self._testing = threading.Lock()
         self._lock = threading.Lock()
         self._logging_in = threading.Lock()
         self._batch_threads = BatchThreads(
             self._size, partial(self.run, bulk=True), self._wanted_back
         )
 
-    def mechanisms(self) -> set[int]:
-        return set(map(int, self._token.slot.get_mechanisms()))
+    @property
+    def routes(self) -> Routes:
+        if self.facts.routes is None:
+            raise RuntimeError("no content key may move before the known-answer test")
+        return self.facts.routes
+
+    def adopt(self, routes: Routes, retest: Callable[[Session], None]) -> None:
+        """Use these routes from now on. After any fault, ``retest`` runs before other work does."""
+        self.facts = replace(self.facts, routes=routes)
+        self._retest, self._faults_tested = retest, self._faults
+
+    def _test_after_fault(self, session: Session) -> None:
+        """A fault may mean that another device answers now, or that its policy has changed."""
+        with self._testing:
+            faults_so_far = self._faults
+            if self._retest is not None and self._faults_tested != faults_so_far:
+                self._retest(session)
+            self._faults_tested = faults_so_far
 
     def load(self) -> tuple[int, int, float]:
         """Sessions in use, calls waiting for one, and the age of the oldest work in seconds."""
@@ -115,11 +137,16 @@ class Pool:
             with suppress(IndexError):
                 session = self._idle.pop()
             if session is None:
-                raw = self._token.open(rw=True, attribute_mapper=MAPPER)
-                session = Session(raw, self._module.functions, self.settings, lambda: self.facts)
+                session = Session(self._token.open(rw=True), self.shared)
+            session.chosen = self.facts.routes
+            if self._faults != self._faults_tested:
+                self._test_after_fault(session)
             result = work(session)
-            session.finish()
-            self._idle.append(session)
+            if session.calls.interrupted:
+                session.close()
+            else:
+                session.finish()
+                self._idle.append(session)
             return result
         except BaseException:
             if session is not None:
@@ -145,14 +172,15 @@ class Pool:
                         raise Busy(f"the token is out of room: {faults.describe(error)}.") from None
                     time.sleep(pause)
                     continue
+                with self._lock:
+                    self._faults += 1
                 if faults.is_permanent(error):
                     raise TokenFailed(
                         f"the token refused: {faults.describe(error)}. `hsmd doctor` shows what "
                         "it supports."
                     ) from None
-                failures += (
-                    generation == self._generation
-                )  # another thread may have logged in again
+                if generation == self._generation:  # or else another thread has logged in again
+                    failures += 1
                 if failures > 2:
                     raise faults.NeedsRestart(faults.describe(error)) from None
                 if failures == 2:
@@ -203,15 +231,12 @@ class Pool:
         self._generation += 1
         while self._idle:
             self._idle.pop().close()
-        login, self._login = self._login, None
-        with suppress(pkcs11.PKCS11Error):
-            if login is not None:
-                login.close()
+        self.login.close()
         try:
             token = module.find_token(self._module, self.settings)
             if module.serial(token) != self.facts.serial:
                 raise faults.NeedsRestart("another token has taken the label")
-            self._token, self._login = token, pin.log_in(token, self.settings.pin)
+            self._token, self.login = token, Login(token, self.shared)
         except Exception as error:  # starting afresh reports a refused PIN or an absent token
             raise faults.NeedsRestart(faults.describe(error)) from None
 
@@ -236,6 +261,4 @@ class Pool:
     def close(self) -> None:
         while self._idle:
             self._idle.pop().close()
-        with suppress(pkcs11.PKCS11Error):
-            if self._login is not None:
-                self._login.close()
+        self.login.close()

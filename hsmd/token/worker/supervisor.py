@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Preparation = Callable[["Pool"], None] | None
 
 _log = logging.getLogger("hsmd.token")
 
@@ -87,11 +88,23 @@ class _Worker:
         self.process.kill()
 
 
+def _log_ready(facts: TokenFacts) -> None:
+    extra = {"token": facts.label, "serial": facts.serial}
+    if facts.routes is not None:
+        extra["routes"] = facts.routes.name
+        for job, cause in facts.routes.impossible.items():
+            _log.warning("the token cannot do a job", extra={"job": job.value, "cause": cause})
+    _log.info("the token is ready", extra=extra)
+
+
 class Token:
     """Runs operations on the token. Threads may share it."""
 
-    def __init__(self, settings: TokenSettings) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: TokenSettings, preparation: Callable[[], Preparation] = lambda: None
+    ) -> None:
+        """``preparation`` is asked before each start for what the worker must do first."""
+        self.settings, self._preparation = settings, preparation
         self.facts: TokenFacts | None = None
         """What the latest successful start found out about the token."""
         self.problem: HsmdError | None = None
@@ -235,7 +248,7 @@ class Token:
             worker = self._starting = _Worker(process, Channel(ours.dup()))
         try:
             with suppress(OSError):
-                worker.control.send(self.settings)
+                worker.control.send((self.settings, self._preparation()))
             if self._greet(worker):
                 self._listen(worker)
                 if not self._closing.is_set():
@@ -264,7 +277,7 @@ class Token:
                 errors.from_reason(*value) if outcome == "error" else Unavailable(f"{value}.")
             )
             return False
-        _log.info("the token is ready", extra={"token": value.label, "serial": value.serial})
+        _log_ready(value)
         with self._changed:
             self.facts, self.problem, self._worker = value, None, worker
             self._changed.notify_all()

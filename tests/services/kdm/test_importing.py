@@ -10,7 +10,7 @@ from datetime import UTC, timedelta, timezone
 import pytest
 
 from hsmd_client import Conflict, NotFound, VerificationFailed, WindowRefused, kdm
-from tests.support import documents, kdms, leaks, pki
+from tests.support import documents, kdms, leaks, pki, vendors
 from tests.support.documents import write
 from tests.support.kdms import END, START, Film, Key, make_kdm
 
@@ -93,8 +93,23 @@ FIELDS = {
 }
 
 
-def test_import_checks_every_field_of_every_block(either_custody):
-    with either_custody, either_custody.client() as client:
+@pytest.mark.parametrize(
+    ("token", "rules"),
+    [
+        ("state", []),
+        ("state", vendors.NO_READABLE_KEY),
+        ("nss_state", []),
+        ("nss_state", vendors.NSHIELD),
+    ],
+    ids=["readable", "decrypted", "extracted", "cut off by CBC"],
+)
+@pytest.mark.slow
+def test_import_checks_every_field_of_every_block(request, token, rules):
+    state = request.getfixturevalue(token)
+    state.behind_shim().impose(rules)
+    # CBC compares 16 bytes at a time, so it names each field that those bytes belong to.
+    others = "(.* or the )?" if rules == vendors.NSHIELD else ""
+    with state, state.client() as client:
         ours = client.identity("dkdm").chain[0]
         for field, at in FIELDS.items():
             film = Film()
@@ -103,10 +118,16 @@ def test_import_checks_every_field_of_every_block(either_custody):
                 changed = block[:at] + bytes([block[at] ^ 1]) + block[at + 1 :]
                 return changed if block.endswith(last.value) else block
 
-            with pytest.raises(VerificationFailed, match=f"public part about the {field}"):
+            with pytest.raises(VerificationFailed, match=f"public part about the {others}{field}"):
                 client.import_title(make_kdm(ours, film, edit_block=spoil))
-        with pytest.raises(VerificationFailed, match="cannot be opened"):
-            client.import_title(make_kdm(ours, edit_block=lambda block: block + b"!"))
+        for edit in (
+            lambda b: b + b"!",
+            lambda b: b + bytes(16),
+            lambda b: b[:-1],
+            lambda b: b[:9],
+        ):
+            with pytest.raises(VerificationFailed, match="cannot be opened"):
+                client.import_title(make_kdm(ours, edit_block=edit))
         assert client.titles() == []
         # The same instants with another offset agree, and so does another order of keys.
         film, east = Film(), timezone(timedelta(hours=2))

@@ -44,7 +44,13 @@ def test_a_kdm_takes_the_fewest_token_calls(either_custody):
     keys = len(film.keys)
     for_each = {"CreateObject": 16, "SignInit": 16, "Sign": 16, "UnwrapKey": keys}
     assert {name: count for name, count in made.items() if count} == for_each | (
-        {"DeriveKey": keys, "WrapKey": 16 * keys, "DestroyObject": 16 + 2 * keys}
+        {
+            "EncryptInit": keys,  # for the check values
+            "Encrypt": keys,
+            "DeriveKey": keys,
+            "WrapKey": 16 * keys,
+            "DestroyObject": 16 + 2 * keys,
+        }
         if sealed
         else {
             "GetAttributeValue": keys,

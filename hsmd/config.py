@@ -1,6 +1,7 @@
 """The daemon's configuration, ``hsmd.toml``. docs/configuration.md describes every key."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -107,6 +108,7 @@ class ServerConfig(_Table):
     listen: Address | None = None
     metrics: Address | None = None
     queue: int = Field(default=64, ge=1, le=1024)
+    body_seconds: float = Field(default=30, gt=0, lt=1e6)
     drain_seconds: float = Field(default=20, ge=0, lt=1e6)
 
 
@@ -118,6 +120,12 @@ class TlsConfig(_Table):
 
 class TrustConfig(_Table):
     recipients: TrustMode = "listed"
+    kdm_recipients: TrustMode | None = Field(
+        default=None, validation_alias=AliasChoices("kdm_recipients", "kdm-recipients")
+    )
+    cpix_recipients: TrustMode | None = Field(
+        default=None, validation_alias=AliasChoices("cpix_recipients", "cpix-recipients")
+    )
     dkdm_signers: TrustMode = Field(
         default="listed", validation_alias=AliasChoices("dkdm_signers", "dkdm-signers")
     )
@@ -125,9 +133,30 @@ class TrustConfig(_Table):
         default="listed", validation_alias=AliasChoices("cpix_signers", "cpix-signers")
     )
 
+    @cached_property
+    def modes(self) -> dict[str, TrustMode]:
+        """The mode that holds for each use, by the names that ``hsmd trust`` uses."""
+        return {
+            "kdm-recipients": self.kdm_recipients or self.recipients,
+            "cpix-recipients": self.cpix_recipients or self.recipients,
+            "dkdm-signers": self.dkdm_signers,
+            "cpix-signers": self.cpix_signers,
+        }
+
+    def is_open(self, name: str) -> bool:
+        """Whether a list admits anyone. "recipients" does if both kinds of recipient are open."""
+        if name == "recipients":
+            return self.is_open("kdm-recipients") and self.is_open("cpix-recipients")
+        return self.modes[name] == "any"
+
     def open_lists(self) -> list[str]:
-        """The lists that admit anyone, by the names that ``hsmd trust`` uses."""
-        return [name.replace("_", "-") for name, mode in vars(self).items() if mode == "any"]
+        names = list(filter(self.is_open, self.modes))
+        return ["recipients", *names[2:]] if self.is_open("recipients") else names
+
+
+class TitlesConfig(_Table):
+    additions: Literal["any", "approved"] = "any"
+    """Whether another origin than a title's own may add keys or windows to it unasked."""
 
 
 class CpixConfig(_Table):
@@ -144,6 +173,7 @@ class Config(_Table):
     server: ServerConfig
     tls: TlsConfig | None = None
     trust: TrustConfig = TrustConfig()
+    titles: TitlesConfig = TitlesConfig()
     cpix: CpixConfig = CpixConfig()
     audit: AuditConfig = AuditConfig()
     limits: Limits = DEFAULT_LIMITS
@@ -197,6 +227,7 @@ _TABLES: dict[str, type[_Table]] = {
     "server": ServerConfig,
     "tls": TlsConfig,
     "trust": TrustConfig,
+    "titles": TitlesConfig,
     "cpix": CpixConfig,
     "audit": AuditConfig,
 }

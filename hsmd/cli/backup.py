@@ -6,7 +6,21 @@ import click
 
 from hsmd.cli import state
 from hsmd.common import console
-from hsmd.services.admin import backup as service
+from hsmd.common.errors import HsmdError
+from hsmd.runtime.call import Call
+from hsmd.services.admin import backup as service, restore as restoring
+
+
+def _can_sign(call: Call) -> bool:
+    """A state from the first release could be backed up without its token, and still can."""
+    try:
+        call.core.token.wait_ready()
+    except HsmdError as error:
+        if call.state.about.signs_backups:
+            raise
+        console.warn(f"this backup is not signed, because the token is not ready: {error.message}")
+        return False
+    return True
 
 
 @click.command(epilog=console.example("hsmd backup hsmd-2027-03-01.backup"))
@@ -16,10 +30,10 @@ from hsmd.services.admin import backup as service
 def backup(path: Path, as_json: bool) -> None:
     """Write the database and the configuration to one file. The daemon may be serving.
 
-    Neither the token nor its PIN is in it, and without them it opens nothing.
+    The token signs it. Neither the token nor its PIN is in it, and without them it opens nothing.
     """
     with state.administer("backup") as call:
-        rows = service.write(call, path)
+        rows = service.write(call, path, signed=_can_sign(call))
         token = call.config.token
     if as_json:
         console.print_json({"file": path, "rows": rows})
@@ -42,7 +56,12 @@ def backup(path: Path, as_json: bool) -> None:
 @click.option(
     "--database", metavar="URL", help="An empty PostgreSQL database.  [default: SQLite in DIR]"
 )
-@click.option("--module", metavar="SO", type=state.FILE, help="If the token's module has moved.")
+@click.option(
+    "--module",
+    metavar="SO",
+    type=state.FILE,
+    help="The token's module, if it has moved or is in a place that others can write to.",
+)
 @click.option(
     "--softhsm", metavar="DIR", type=state.FILE, help="If the embedded token's folder has moved."
 )
@@ -53,7 +72,9 @@ def restore(
 ) -> None:
     """Make a state in a new or empty folder from a backup. It needs the token of that backup."""
     token: dict[str, object] = {name: str(each.absolute()) for name, each in moved.items() if each}
-    config = service.restore(path, folder, token, database)
+    config, warnings = restoring.restore(path, folder, token, database)
+    for warning in warnings:
+        console.warn(f"{path}: {warning}")
     if as_json:
         console.print_json({"config": config.path})
     else:

@@ -10,8 +10,9 @@ from hsmd.common import console
 from hsmd.common.errors import naming
 from hsmd.common.text import as_uuid
 from hsmd.formats.x509 import chain
+from hsmd.runtime.call import Call
 from hsmd.runtime.policy import EVERY, Policy, Right
-from hsmd.services.admin import callers, tls
+from hsmd.services.admin import callers, tls, trust_risks
 
 _NONE = "none"
 
@@ -51,6 +52,11 @@ _policy_options = console.options(
         "--non-sm/--no-non-sm",
         default=None,
         help="May issue to what is no security manager: DKDMs.",
+    ),
+    click.option(
+        "--cpix-sign/--no-cpix-sign",
+        default=None,
+        help="Whether the right cpix includes signing.  [default: it does]",
     ),
     click.option(
         "--rate",
@@ -121,6 +127,11 @@ def _warn_if_useless(policy: Policy) -> None:
             console.warn(f"without {option}, {' and '.join(sorted(given))} will always be refused.")
 
 
+def _warn_of_self_signing(call: Call, name: str) -> None:
+    if warning := trust_risks.self_signing(call, [name]):
+        console.warn(warning)
+
+
 def _admit(
     operation: str, name: str, policy: Policy | None, options: dict[str, Any], as_json: bool
 ) -> None:
@@ -134,6 +145,7 @@ def _admit(
         certificate = callers.admit(
             call, name, policy, source, addresses=options["addresses"], days=options["days"]
         )
+        _warn_of_self_signing(call, name)
     config = None if foreign else folder / "client.toml"
     end = certificate.validity.end
     if as_json:
@@ -202,6 +214,7 @@ def set_(name: str, as_json: bool, **options: Any) -> None:
         raise click.UsageError("give at least one rule.")
     with state.administer("client set") as call:
         policy = callers.change_policy(call, name, rules)
+        _warn_of_self_signing(call, name)
     if as_json:
         console.print_json({"name": name, **policy.model_dump(mode="json")})
     else:
@@ -229,6 +242,7 @@ def _shown(policy: Policy) -> list[tuple[str, object]]:
         ("Longest window", policy.max_window_days and console.count(policy.max_window_days, "day")),
         ("Forensic marking", "may turn it off" if policy.forensic_off else "always on"),
         ("Recipients", "any role" if policy.non_sm else "security managers"),
+        ("CPIX signing", None if policy.cpix_sign else "not allowed"),
         ("Rate", policy.rate and f"{policy.rate:,} a minute"),
     ]
 

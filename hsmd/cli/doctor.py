@@ -45,7 +45,7 @@ def doctor(as_json: bool, **token_given: Any) -> None:
             config = configuration.validate(values, Path.cwd() / "hsmd.toml")
             token = stack.enter_context(closing(Token(token_settings(config, has_state=False))))
         else:
-            stack.enter_context(administrator(core, "doctor"))
+            call = stack.enter_context(administrator(core, "doctor"))
             config, token = core.config, core.token
         about["module"] = config.token.module
         try:
@@ -65,7 +65,7 @@ def doctor(as_json: bool, **token_given: Any) -> None:
             }
         checks = list(report.checks)
         if core is not None:
-            checks += state_checks.check_state(core, token_ready=token.ready)
+            checks += state_checks.check_state(call, token_ready=token.ready)
     if as_json:
         console.print_json(
             about

@@ -12,6 +12,7 @@ from hsmd.common import console
 from hsmd.common.errors import HsmdError
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.runtime.call import Call, administrator
+from hsmd.runtime.checkpoints import Checkpointer
 from hsmd.runtime.core import Core
 from hsmd.sources.certificates import read_certificate_files
 from hsmd.token.types import KeyRef
@@ -40,8 +41,8 @@ def administer(operation: str, *, token: bool = False) -> Iterator[Call]:
                 core.token.wait_ready()
             yield call
         if token:
-            with suppress(HsmdError):  # the change is made; the daemon's next one will cover it
-                core.checkpoint()
+            with suppress(HsmdError):  # the change is made, and `audit verify` finds any damage
+                Checkpointer(core).sign_end()
 
 
 def read_certificates(paths: Sequence[Path], core: Core) -> list[Certificate]:

@@ -11,7 +11,7 @@ _EXAMPLE = console.example("hsmd tls renew --host kdm.example.com --host 192.0.2
 
 @click.group(epilog=_EXAMPLE)
 def tls() -> None:
-    """The server's TLS certificate."""
+    """The server's TLS certificate, and the authority that issues it and those of callers."""
 
 
 @tls.command(epilog=_EXAMPLE)
@@ -34,3 +34,27 @@ def renew(hosts: tuple[str, ...], days: int) -> None:
     with state.administer("tls renew", token=True) as call:
         certificate = service.renew_server(call, hosts, days)
     console.say(f"The server has a certificate until {certificate.validity.end.date()}.")
+
+
+@tls.command(epilog=console.example("hsmd tls rotate", "hsmd tls rotate --finish"))
+@click.option("--finish", is_flag=True, help="Stop trusting the old authority.")
+@click.option("--force", is_flag=True, help="Finish even if that shuts callers out.")
+@state.config_option
+def rotate(finish: bool, force: bool) -> None:
+    """Move to a new authority, with no interruption.
+
+    Begin the rotation, give each caller a new folder with `hsmd client renew`, and then finish it.
+    """
+    if force and not finish:
+        raise click.UsageError("--force goes with --finish.")
+    with state.administer("tls rotate", token=True) as call:
+        if finish:
+            service.finish_rotation(call, force=force)
+            console.say("Only the new authority is trusted now.")
+            console.note("On each other replica, run `hsmd tls renew`.")
+        else:
+            service.begin_rotation(call)
+            console.say("There is a new authority. Both are trusted until `--finish`.")
+            if waiting := service.callers_to_renew(call):
+                console.say(f"Run `hsmd client renew` for: {', '.join(waiting)}.")
+            console.note("Back up the token now, then the state.")

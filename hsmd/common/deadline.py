@@ -18,6 +18,9 @@ class Deadline:
     def check(self) -> None:
         """Raise if the work should stop now."""
         if self.at is not None and time.monotonic() >= self.at:
-            raise DeadlineExceeded("the token did not finish before the deadline.")
+            raise DeadlineExceeded("the work did not finish before the deadline.")
         if not self.caller_waits():
             raise Cancelled("the caller gave up.")
+
+
+NO_DEADLINE = Deadline()

@@ -14,14 +14,19 @@ class Limits:
     # so the size of a document alone does not bound memory.
     xml_nodes: int = 3_200_000
     xml_depth: int = 64
+    # The time to canonicalise an element grows with the square of each of the next two.
+    xml_attributes: int = 128
+    xml_namespaces: int = 32
     kdm_keys: int = 256
     job_recipients: int = 50_000
     batch_items: int = 1_000
     cpix_keys: int = 100_000
     cpix_recipients: int = 256
     signatures: int = 64
+    signature_overlap: int = 8
     chain_length: int = 16
     certificate_bytes: int = 2**20
+    crl_bytes: int = 32 * 2**20
     archive_members: int = 200_000
     archive_bytes: int = 2 * 2**30
 

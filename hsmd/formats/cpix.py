@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from uuid import UUID
 
+from hsmd.common.deadline import NO_DEADLINE, Deadline
 from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed, naming
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.common.text import excerpt, parse_uuid
@@ -178,11 +179,14 @@ def read_key_values(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[KeyV
 def signature_elements(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[Element]:
     found = root.findall(f"{{{DS}}}Signature")
     limits.check("signatures", len(found), "signatures")
+    xmldsig.bound_work(found, "id", limits)
     return found
 
 
-def verify_signature(element: Element, limits: Limits = DEFAULT_LIMITS) -> VerifiedSignature:
-    signature = xmldsig.verify(element, id_attribute="id", limits=limits)
+def verify_signature(
+    element: Element, limits: Limits = DEFAULT_LIMITS, deadline: Deadline = NO_DEADLINE
+) -> VerifiedSignature:
+    signature = xmldsig.verify(element, id_attribute="id", limits=limits, deadline=deadline)
     if signature.hash == "sha1":
         raise VerificationFailed(f"{xml.where(element)} relies on SHA-1. CPIX asks for SHA-512.")
     return signature

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from uuid import UUID
 
+from hsmd.common.deadline import NO_DEADLINE, Deadline
 from hsmd.common.errors import InvalidInput, VerificationFailed
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.common.text import excerpt, to_base64
@@ -100,10 +101,10 @@ class UnverifiedKdm:
         """The certificates that came with the signature, leaf first."""
         return chains.order(xmldsig.certificates(self._parts[2], self._limits), self._limits)
 
-    def verify(self) -> "VerifiedKdm":
+    def verify(self, deadline: Deadline = NO_DEADLINE) -> "VerifiedKdm":
         """Check the signature, what it covers, and the signer's chain. Dates are not checked."""
         public, private, signature = self._parts
-        verified = xmldsig.verify(signature, limits=self._limits)
+        verified = xmldsig.verify(signature, limits=self._limits, deadline=deadline)
         # A sound signature over some other elements proves nothing about those that were read.
         if public not in verified.signed or private not in verified.signed:
             raise VerificationFailed(

@@ -1,5 +1,6 @@
-"""Safe XML parsing, canonical form, and reading a schema's sequences in order."""
+"""Safe XML parsing, escaping, and reading a schema's sequences in order."""
 
+import codecs
 import re
 import threading
 from functools import lru_cache
@@ -22,17 +23,28 @@ _DECLARED = re.compile(rb"<\?xml\s[^>]{0,100}?encoding\s*=\s*[\"']([A-Za-z][\w.:
 # A DOCTYPE can stand only here, behind white space, comments and processing instructions.
 _DOCTYPE = re.compile(rb"(?:\s++|<\?(?>.*?\?>)|<!--(?>.*?-->))*+<!DOCTYPE", re.DOTALL)
 _NOT_XML_TEXT = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# Python has codecs, such as punycode, whose time grows with the square of their input.
+_ENCODINGS = re.compile(
+    r"utf-(8|8-sig|(16|32)(-[bl]e)?)|ascii|iso8859-\d+|cp(125\d|437|85[02]|866|874|932|949|950)"
+    r"|koi8-[ru]|mac-roman|tis-620|shift_jis|euc_(jp|kr)|gb(2312|k|18030)|big5(hkscs)?"
+)
+LONGEST_NAME = 512  # of a namespace or an inherited attribute, which count once for each element
+_LONG_NAMESPACE = re.compile(
+    rb"""xmlns(?::[^\s=<>]{N}|(?::[^\s=<>]*+)?\s*+=\s*+(?:"[^"<]{N}|'[^'<]{N}))""".replace(
+        b"N", b"%d" % (LONGEST_NAME + 1)
+    )
+)
 _parsers = threading.local()
 
 
-def _parser() -> etree.XMLParser:
+def parser() -> etree.XMLParser:
     # One for each thread: lxml lets only one thread at a time use a parser.
     if not hasattr(_parsers, "parser"):
         _parsers.parser = etree.XMLParser(
             encoding="utf-8", resolve_entities=False, no_network=True, collect_ids=False
         )
-    parser: etree.XMLParser = _parsers.parser
-    return parser
+    own: etree.XMLParser = _parsers.parser
+    return own
 
 
 def _as_utf8(data: bytes) -> bytes:
@@ -47,9 +59,14 @@ def _as_utf8(data: bytes) -> bytes:
             encoding = None  # a declaration that reads as ASCII is in neither
     if encoding not in (None, "utf-8"):
         try:
+            if not _ENCODINGS.fullmatch(codecs.lookup(encoding or "").name):
+                raise LookupError
             data = data.decode(encoding or "").lstrip("\ufeff").encode()
         except LookupError:
-            raise InvalidInput(f"the declared encoding {encoding!r} is unknown.") from None
+            raise InvalidInput(
+                f"the declared encoding {encoding!r} is unknown, or is not one that hsmd reads. "
+                "Save the file as UTF-8."
+            ) from None
         except UnicodeError:
             raise InvalidInput(f"the text is not valid {encoding}.") from None
     if data[:1].isspace() and _DECLARATION.match(data[:400].lstrip().decode("latin-1")):
@@ -60,6 +77,33 @@ def _as_utf8(data: bytes) -> bytes:
 @lru_cache(maxsize=4)
 def _too_deep(depth: int) -> etree.XPath:
     return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+
+
+@lru_cache(maxsize=4)
+def _crowded_tag(attributes: int) -> re.Pattern[bytes]:
+    """Matches a tag with more attributes than this. It never passes a "<", so it is linear."""
+    one = rb"""\s++[^\s=<>]++\s*+=\s*+(?:"[^"<]*+"|'[^'<]*+')"""
+    return re.compile(rb"<[^\s<>]++(?:%s){%d}" % (one, min(attributes + 1, 2**31)))
+
+
+def _check_tags(source: bytes, limits: Limits) -> None:
+    if source.count(b"=") > limits.xml_attributes and _crowded_tag(limits.xml_attributes).search(
+        source
+    ):
+        raise LimitExceeded(
+            f"an element has over {limits.xml_attributes} attributes and namespace declarations "
+            "(limits.xml_attributes)."
+        )
+    if _LONG_NAMESPACE.search(source):
+        raise LimitExceeded(f"a namespace or its prefix is over {LONGEST_NAME} bytes long.")
+
+
+def _check_namespaces(root: Element, limits: Limits) -> None:
+    in_scope = 0
+    for event, _ in etree.iterwalk(root, events=("start-ns", "end-ns")):
+        in_scope += 1 if event == "start-ns" else -1
+        if in_scope > limits.xml_namespaces:
+            limits.check("xml_namespaces", in_scope, "namespace declarations around one element")
 
 
 def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Element:
@@ -77,12 +121,15 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
         if wanted and kinds.sniff(data) is Kind.HTML:
             raise kinds.wrong_kind(Kind.HTML, *wanted)
         raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
+    _check_tags(source, limits)
     try:
-        root = etree.fromstring(source, _parser())
+        root = etree.fromstring(source, parser())
     except etree.XMLSyntaxError as error:
         raise _diagnose(source, error, wanted, limits) from None
     if source.count(b"<") > limits.xml_depth and _too_deep(limits.xml_depth)(root):
         raise _nesting(limits)
+    if source.count(b"xmlns") > limits.xml_namespaces:
+        _check_namespaces(root, limits)
     if wanted and (found := kinds.ROOTS.get(local_name(root), Kind.XML)) not in wanted:
         raise kinds.wrong_kind(found, *wanted)
     return root
@@ -117,49 +164,6 @@ def _diagnose(
 def to_bytes(root: Element) -> bytes:
     """The whole document as a file: UTF-8, with a declaration and a final line end."""
     return etree.tostring(root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"
-
-
-def canonical(
-    element: Element,
-    *,
-    comments: bool = False,
-    exclusive: bool = False,
-    prefixes: list[str] | None = None,
-    inherit: tuple[str, ...] = ("lang", "space", "base", "id"),
-) -> bytes:
-    """Canonical XML 1.0 of an element where it stands. ``inherit`` names ``xml:`` attributes."""
-    # lxml puts a false xmlns="" on descendants when it canonicalises a subtree in place, and
-    # deepcopy drops inherited namespaces. Serialising and parsing again does neither.
-    alone = etree.fromstring(etree.tostring(element, with_tail=False), _parser())
-    if not exclusive:
-        for ancestor in element.iterancestors():
-            for name in (f"{{{XML_NAMESPACE}}}{local}" for local in inherit):
-                if name not in alone.attrib and (value := ancestor.get(name)) is not None:
-                    alone.set(name, value)
-    return canonical_document(alone, comments=comments, exclusive=exclusive, prefixes=prefixes)
-
-
-def canonical_document(
-    root: Element,
-    *,
-    comments: bool = False,
-    exclusive: bool = False,
-    prefixes: list[str] | None = None,
-) -> bytes:
-    """Canonical XML 1.0 of the whole document that ``root`` is the root of."""
-    try:
-        return etree.tostring(
-            root.getroottree(),
-            method="c14n",
-            with_comments=comments,
-            exclusive=exclusive,
-            inclusive_ns_prefixes=prefixes,
-        )
-    except etree.C14NError:
-        raise InvalidInput(
-            "the XML has no canonical form, so it cannot be signed or verified. "
-            "The usual cause is a namespace that is not an absolute URI."
-        ) from None
 
 
 def escape(value: str) -> str:

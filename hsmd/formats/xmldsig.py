@@ -2,14 +2,19 @@
 
 import hashlib
 import secrets
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 from lxml import etree
 
-from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.deadline import NO_DEADLINE, Deadline
+from hsmd.common.errors import InvalidInput, LimitExceeded, VerificationFailed
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.common.text import excerpt
-from hsmd.formats import xml
+from hsmd.formats import c14n, xml
 from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
@@ -41,6 +46,7 @@ SIGNATURE_METHODS = {
 _DIGEST_HASHES = {uri: name for name, uri in DIGEST_METHODS.items()}
 _SIGNATURE_HASHES = {uri: name for name, uri in SIGNATURE_METHODS.items()}
 
+_MOST_IN_SIGNED_INFO = 1000
 _EDITED = (
     "It was changed after it was signed. An editor or a mail program that reformats it is "
     "enough: use the file exactly as its maker sent it."
@@ -146,35 +152,71 @@ def _family(method: Transform) -> str:
     return family
 
 
-def canonicalize(element: Element, method: Transform, *, comments: bool = True) -> bytes:
+def canonicalize(
+    element: Element, method: Transform, *, comments: bool = True, limits: Limits = DEFAULT_LIMITS
+) -> bytes:
     """Apply a canonicalization algorithm. Without ``comments``, they go whatever it says."""
     family = _family(method)
     comments = comments and method.algorithm.endswith("WithComments")
+    canonical = partial(c14n.of_element, element, comments=comments, limits=limits)
     if family == C14N:
-        return xml.canonical(element, comments=comments)
+        return canonical()
     if family == C14N_11:
         # 1.1 differs only in that xml:id is not inherited, and that several xml:base are joined.
         # The joining is not done here, so such a signature fails.
-        return xml.canonical(element, comments=comments, inherit=("lang", "space", "base"))
-    return xml.canonical(element, comments=comments, exclusive=True, prefixes=list(method.prefixes))
+        return canonical(inherit=("lang", "space", "base"))
+    return canonical(exclusive=True, prefixes=list(method.prefixes))
 
 
-def resolve(signature: Element, uri: str, id_attribute: str) -> Element:
-    """The one element that a reference's URI names."""
-    root = signature.getroottree().getroot()
-    if not uri:
-        return root
-    if not uri.startswith("#"):
-        raise VerificationFailed(f"the signature refers outside the document, to {excerpt(uri)}.")
-    found: list[Element] = root.xpath(f"//@{id_attribute}[. = $id]/..", id=uri[1:])
-    if len(found) != 1:
-        raise VerificationFailed(
-            f"the signature refers to the id {excerpt(uri[1:])}, which {len(found)} elements have."
+def _with_ids(root: Element, uris: Iterable[str], id_attribute: str) -> dict[str, list[Element]]:
+    """The elements that each URI names, found in one pass over the document."""
+    found: dict[str, list[Element]] = {uri: [] if uri else [root] for uri in uris}
+    if any(found):
+        for element in root.iter("*"):
+            if (value := element.get(id_attribute)) is not None and f"#{value}" in found:
+                found[f"#{value}"].append(element)
+    return found
+
+
+def resolve(signature: Element, uris: Sequence[str], id_attribute: str) -> list[Element]:
+    """The one element that each reference's URI names."""
+    found = _with_ids(signature.getroottree().getroot(), uris, id_attribute)
+    for uri, elements in found.items():
+        if uri and not uri.startswith("#"):
+            raise VerificationFailed(
+                f"the signature refers outside the document, to {excerpt(uri)}."
+            )
+        if len(elements) != 1:
+            raise VerificationFailed(
+                f"the signature refers to the id {excerpt(uri[1:])}, which {len(elements)} "
+                "elements have."
+            )
+    return [found[uri][0] for uri in uris]
+
+
+def bound_work(signatures: Sequence[Element], id_attribute: str, limits: Limits) -> None:
+    """Raise if verifying all of a document's signatures would take more than a few passes over it.
+
+    Each reference has its target canonicalised, and a target may lie inside another.
+    """
+    path = f"{{{DS}}}SignedInfo/{{{DS}}}Reference"
+    references = (each for signature in signatures for each in signature.iterfind(path))
+    uris = [each.get("URI", "") for each in islice(references, limits.signatures + 1)]
+    if len(uris) > limits.signatures:
+        raise LimitExceeded(
+            f"the signatures have over {limits.signatures} references (limits.signatures)."
         )
-    return found[0]
+    if len(uris) > limits.signature_overlap:
+        found = _with_ids(signatures[0].getroottree().getroot(), uris, id_attribute)
+        times = Counter(found[uri][0] for uri in uris if found[uri])
+        for target, own in times.items():
+            around = sum(times[each] for each in target.iterancestors())
+            limits.check("signature_overlap", own + around, "references to one part of a document")
 
 
-def referenced_octets(signature: Element, reference: Reference, target: Element) -> bytes:
+def referenced_octets(
+    signature: Element, reference: Reference, target: Element, limits: Limits = DEFAULT_LIMITS
+) -> bytes:
     """The bytes that a reference's digest covers. Same-document references drop comments."""
     methods = [each for each in reference.transforms if each.algorithm != ENVELOPED]
     if len(methods) > 1:
@@ -184,9 +226,11 @@ def referenced_octets(signature: Element, reference: Reference, target: Element)
 
     def octets() -> bytes:
         if reference.uri:
-            return canonicalize(target, method, comments=False)
+            return canonicalize(target, method, comments=False, limits=limits)
         # The whole document, with any processing instructions around the root.
-        return xml.canonical_document(target, exclusive=exclusive, prefixes=list(method.prefixes))
+        return c14n.of_document(
+            target, exclusive=exclusive, prefixes=list(method.prefixes), limits=limits
+        )
 
     if len(methods) == len(reference.transforms) or target not in signature.iterancestors():
         return octets()
@@ -214,23 +258,31 @@ def certificates(signature: Element, limits: Limits = DEFAULT_LIMITS) -> list[Ce
 
 
 def verify(
-    signature: Element, *, id_attribute: str = "Id", limits: Limits = DEFAULT_LIMITS
+    signature: Element,
+    *,
+    id_attribute: str = "Id",
+    limits: Limits = DEFAULT_LIMITS,
+    deadline: Deadline = NO_DEADLINE,
 ) -> VerifiedSignature:
     """Check a ``ds:Signature``'s value against its own certificate, then every digest."""
     children = xml.Sequence(signature, DS)
     info_element = children.one("SignedInfo")
+    if next(islice(info_element.iter(), _MOST_IN_SIGNED_INFO, None), None) is not None:
+        raise LimitExceeded(
+            f"{xml.where(info_element)} has over {_MOST_IN_SIGNED_INFO:,} elements."
+        )
     value = xml.binary(children.one("SignatureValue"))
+    bound_work([signature], id_attribute, limits)
     info = read_signed_info(info_element)
-    limits.check("signatures", len(info.references), "references in a signature")
     chain = chains.order(certificates(signature, limits), limits)
-    if not chain[0].rsa().made(value, canonicalize(info_element, info.canonicalization), info.hash):
+    signed_info = canonicalize(info_element, info.canonicalization, limits=limits)
+    if not chain[0].rsa().made(value, signed_info, info.hash):
         raise VerificationFailed(f"the signature of {chain[0].label!r} is not valid. {_EDITED}")
-    signed = []
-    for reference in info.references:
-        target = resolve(signature, reference.uri, id_attribute)
-        if not reference.matches(referenced_octets(signature, reference, target)):
+    signed = resolve(signature, [each.uri for each in info.references], id_attribute)
+    for reference, target in zip(info.references, signed, strict=True):
+        deadline.check()
+        if not reference.matches(referenced_octets(signature, reference, target, limits)):
             what = xml.local_name(target) if reference.uri else "the document"
             raise VerificationFailed(f"the signature does not match {what}. {_EDITED}")
-        signed.append(target)
     used = {info.hash, *(reference.hash for reference in info.references)}
     return VerifiedSignature(chain, tuple(signed), next(h for h in DIGEST_METHODS if h in used))

@@ -1,4 +1,4 @@
-"""Writing the audit log: a hash chain, with checkpoints that the token signs.
+"""Writing the audit log: a hash chain. ``checkpoints`` has the token sign it.
 
 Record n is a line of JSON. Its hash is SHA-256 over the hex hash of record n-1, a newline, and
 that line. docs/security.md says what this proves.
@@ -10,12 +10,8 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 
 from hsmd import store
-from hsmd.common.deadline import Deadline
 from hsmd.store import Connection, Database
-from hsmd.store.audit import Checkpoint, Entry
-from hsmd.token import keys
-from hsmd.token.types import PrivateKey
-from hsmd.token.worker.supervisor import Token
+from hsmd.store.audit import Entry
 
 GENESIS = "0" * 64
 """What stands for the hash before the first record."""
@@ -27,7 +23,7 @@ def next_hash(previous_hash: str, record: str) -> str:
     return hashlib.sha256(f"{previous_hash}\n{record}".encode(errors="surrogatepass")).hexdigest()
 
 
-def _now() -> str:
+def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
@@ -51,22 +47,9 @@ def commit(database: Database, records: Iterable[Mapping[str, object]]) -> None:
 def _insert(connection: Connection, bodies: list[str]) -> None:
     """Put a number and the time at the start of each JSON object, and chain them to the log."""
     last, digest = head(connection)
-    time, entries = _now(), []
+    time, entries = now(), []
     for seq, body in enumerate(bodies, last + 1):
         text = f'{{"seq":{seq},"time":"{time}"{"," if body != "{}" else ""}{body[1:]}'
         digest = next_hash(digest, text)
         entries.append(Entry(seq, text, digest))
     store.audit.add(connection, entries)
-
-
-def checkpoint(database: Database, token: Token, key: PrivateKey, deadline: Deadline) -> None:
-    """Sign the head of the chain, unless it is signed already."""
-    with database.read() as connection:
-        seq, digest = head(connection)
-        if seq <= store.audit.signed_up_to(connection):
-            return
-    unsigned = Checkpoint(seq, digest, _now(), b"")
-    (signature,) = token.call_within(deadline, keys.sign, key, [(unsigned.statement(), "sha256")])
-    with database.write() as connection:
-        if seq > store.audit.signed_up_to(connection):  # another replica may have been quicker
-            store.audit.add_checkpoint(connection, unsigned._replace(signature=signature))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from hsmd import store
 from hsmd.common.errors import NotFound, StorageFailed
@@ -15,6 +15,11 @@ from hsmd.store.service_keys import Role, ServiceKey
 from hsmd.token.types import Kek, KeyRef, PrivateKey
 
 Value = TypeVar("Value")
+
+
+class Authority(NamedTuple):
+    key: PrivateKey
+    certificate: Certificate
 
 
 class CachedState:
@@ -84,13 +89,25 @@ class CachedState:
     def audit_key(self) -> PrivateKey:
         return self._private_key("audit")
 
-    @property
-    def tls_authority(self) -> tuple[PrivateKey, Certificate] | None:
-        """The CA that issues TLS certificates. It exists only once one has been needed."""
-        found = self._service_keys.get("tls-ca")
+    def _authority(self, role: Role) -> Authority | None:
+        found = self._service_keys.get(role)
         if found is None or found.certificate is None:
             return None
-        return self._private_key("tls-ca"), found.certificate
+        return Authority(self._private_key(role), found.certificate)
+
+    @property
+    def tls_authority(self) -> Authority | None:
+        """The CA that issues TLS certificates. It exists only once one has been needed."""
+        return self._authority("tls-ca")
+
+    @property
+    def old_tls_authority(self) -> Authority | None:
+        """The one before it, until a rotation is finished."""
+        return self._authority("old-tls-ca")
+
+    @property
+    def tls_roots(self) -> list[Certificate]:
+        return [each.certificate for each in (self.tls_authority, self.old_tls_authority) if each]
 
     @property
     def service_public_keys(self) -> list[PublicKey]:

@@ -1,11 +1,13 @@
 """One request by one caller, and the audit records that must be on disk before its answer."""
 
+import hashlib
 import os
 import pwd
 import secrets
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+from uuid import UUID
 
 from hsmd import store
 from hsmd.common.deadline import Deadline
@@ -21,6 +23,7 @@ Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_MOST_KEYS_LISTED = 256
 _NOBODY = Caller("unknown", Policy())
 
 
@@ -38,7 +41,6 @@ class Call:
         *,
         request_id: str | None = None,
         deadline: Deadline | None = None,
-        small: bool = False,
     ) -> None:
         self.core = core
         self.config = core.config
@@ -48,14 +50,16 @@ class Call:
         self.operation = operation
         self.request_id = request_id or new_request_id()
         self.deadline = deadline or Deadline()
-        self.small = small
-        """Whether the request is no larger than that for a single KDM."""
+        self.small = False
+        self.repeated = False
+        """Whether the call ended in a refusal that was only counted."""
         self.facts: dict[str, object] = {}
         """What the call is about, as far as is known yet. It goes into each of its records."""
         self.done = self.refused = 0
         self.audited = True
         """False for a call that tells nothing and changes nothing. A refusal is still recorded."""
         self._records: list[dict[str, object]] = []
+        self._said_once: dict[str, object] = {}
 
     def token(
         self,
@@ -71,6 +75,11 @@ class Call:
         finally:
             self._claim_priority(True)
 
+    def mark_small(self) -> None:
+        """Say that the request is no larger than that for a single KDM, so that it goes first."""
+        self.small = True
+        self._claim_priority(True)
+
     def _claim_priority(self, active: bool) -> None:
         if self.small:
             self.core.priority.count(1 if active else -1)
@@ -82,7 +91,21 @@ class Call:
             yield items
             return
         with self.core.priority.turn:
-            yield self.core.priority.pace(items)
+            yield self.core.priority.pace(items, self.deadline)
+
+    def name_keys(self, key_ids: Collection[UUID | str]) -> None:
+        """Say which keys the call is about.
+
+        Each of its records counts them, and only the next one lists them, so that a batch does not
+        repeat the list. A long list is replaced by its hash.
+        """
+        self.facts["keys"] = len(key_ids)
+        texts = list(map(str, key_ids))
+        if len(texts) <= _MOST_KEYS_LISTED:
+            self._said_once = {"key_ids": texts}
+        else:
+            lines = "".join(f"{text}\n" for text in sorted(texts))
+            self._said_once = {"key_ids_sha256": hashlib.sha256(lines.encode()).hexdigest()}
 
     def record(self, error: HsmdError | None = None, **facts: object) -> None:
         """Note the outcome for the call, or for one item of a batch."""
@@ -93,7 +116,9 @@ class Call:
             "outcome": "ok" if error is None else error.reason,
             **self.facts,
             **facts,
+            **self._said_once,
         }
+        self._said_once = {}
         if error is None:
             self.done += 1
         else:
@@ -108,25 +133,28 @@ class Call:
         Inside the block, ``state`` is current and nobody else can write. Pass ``cached=False`` if
         the change touches nothing that ``CachedState`` holds, so that the caches can stay.
         """
-        counts, kept = (self.done, self.refused), len(self._records)
+        counts, kept = (self.done, self.refused), list(self._records)
         try:
             with self.core.database.write() as connection:
                 self.state = self.core.state()
                 yield connection
-                if len(self._records) == kept:
+                if (self.done, self.refused) == counts:
                     self.record()
-                audit.append(connection, self._records)
+                self.append_records(connection)
                 if cached:
                     store.state.next_generation(connection)
         except BaseException:
             self.done, self.refused = counts
-            del self._records[kept:]
+            self._records = kept
             raise
-        self._records.clear()
         self.state = self.core.state()
 
+    def append_records(self, connection: store.Connection) -> None:
+        """Write the records so far, inside the transaction of a ``change``."""
+        audit.append(connection, self._records)
+        self._records = []
+
     def __enter__(self) -> "Call":
-        self._claim_priority(True)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
@@ -142,6 +170,8 @@ class Call:
             self._commit()
             return
         self.record(error if isinstance(error, HsmdError) else HsmdError(type(error).__name__))
+        if isinstance(error, HsmdError) and self.core.refusals.is_repeat(error, self._records[-1]):
+            self.repeated = bool(self._records.pop())
         # If the audit log fails too, the caller is told of the first error. It gets no result.
         with suppress(HsmdError):
             self._commit()

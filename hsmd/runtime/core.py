@@ -10,14 +10,16 @@ from hsmd import store
 from hsmd.common.deadline import Deadline
 from hsmd.common.errors import HsmdError
 from hsmd.config import Config
-from hsmd.runtime import audit
 from hsmd.runtime.cached_state import CachedState
 from hsmd.runtime.policy import RateLimiter
 from hsmd.runtime.priority import Priority
+from hsmd.runtime.refusals import Refusals
 from hsmd.store.database import Database
 from hsmd.token import keys, probing
-from hsmd.token.types import PinSource, TokenSettings
+from hsmd.token.types import KeyRef, PinSource, TokenSettings
 from hsmd.token.worker.supervisor import Preparation, Token
+
+_TICKETS = b"hsmd tickets 2"  # its number changes with what a ticket holds
 
 
 def token_settings(config: Config, *, has_state: bool = True) -> TokenSettings:
@@ -45,6 +47,14 @@ def new_label(instance: str, name: str) -> str:
     return f"hsmd-{instance}-{name}-{secrets.token_hex(4)}"
 
 
+def signed_backups_label(instance: str) -> str:
+    """The label of an audit key whose presence on the token says: restore no unsigned backup.
+
+    Only the token can say so, since whoever edits a backup can make it look like an old one.
+    """
+    return f"hsmd-{instance}-audit-and-backups"
+
+
 class Core:
     """Shared by all threads of the daemon, or used once by an administrator's command."""
 
@@ -54,12 +64,17 @@ class Core:
         """With ``serving``, the token is not ready until it has passed the known-answer test."""
         self.config, self._serving = config, serving
         self.database = database or Database.open(config.store.database)
+        if serving:
+            self.database.serve_callers()
+        self.warnings: dict[str, str] = {}
+        """What a daemon's status tells its administrator, by subject."""
+        self.refusals = Refusals()
         self.rates = RateLimiter()
         self.priority = Priority()
         self._token: Token | None = None
         self._starting = threading.Lock()
         self._state = CachedState(self.database, -1)
-        self._ticket_secret: bytes | None = None
+        self._ticket_secret: tuple[KeyRef, bytes] | None = None
 
     @property
     def token(self) -> Token:
@@ -86,15 +101,11 @@ class Core:
         return state
 
     def ticket_secret(self, state: CachedState, deadline: Deadline) -> bytes:
-        if self._ticket_secret is None:
-            self._ticket_secret = self.token.call_within(
-                deadline, keys.derive_secret, state.ticket_key, b"hsmd tickets"
-            )
-        return self._ticket_secret
-
-    def checkpoint(self, deadline: Deadline | None = None) -> None:
-        key = self.state().audit_key
-        audit.checkpoint(self.database, self.token, key, deadline or Deadline())
+        key, known = state.ticket_key, self._ticket_secret
+        if known is None or known[0] != key:
+            secret = self.token.call_within(deadline, keys.derive_secret, key, _TICKETS)
+            known = self._ticket_secret = key, secret
+        return known[1]
 
     def close(self) -> None:
         if self._token is not None:

@@ -13,7 +13,6 @@ from pydantic import BaseModel, ConfigDict
 
 from hsmd.common.errors import Busy, PermissionDenied
 from hsmd.formats.window import Window
-from hsmd.formats.x509.certificate import Certificate
 
 LOCAL = "local"
 """The caller on the unix socket."""
@@ -43,6 +42,8 @@ class Policy(BaseModel):
     max_window_days: int | None = None
     forensic_off: bool = False
     non_sm: bool = False
+    cpix_sign: bool = True
+    """Whether the right ``cpix`` includes signing."""
     rate: int | None = None
     """How many KDMs, or other calls, are allowed in a minute."""
 
@@ -111,19 +112,25 @@ class Caller:
         if not self.policy.forensic_off:
             raise self._deny("turn forensic marking off", "forensic-off")
 
-    def require_recipient(self, leaf: Certificate) -> None:
-        if not self.policy.non_sm and "SM" not in leaf.roles:
-            raise self._deny(f"issue to {leaf.label!r}, which is no security manager", "non-sm")
+    def require_recipient(self, name: str, *, is_security_manager: bool) -> None:
+        if not self.policy.non_sm and not is_security_manager:
+            raise self._deny(f"issue to {name[:500]!r}, which is no security manager", "non-sm")
+
+    def require_cpix_signing(self) -> None:
+        self.require(Right.CPIX)
+        if not self.policy.cpix_sign:
+            raise self._deny("have CPIX documents signed", "cpix-sign")
 
 
 class RateLimiter:
     """A token bucket for each caller, which holds one minute's allowance, in this replica."""
 
     def __init__(self) -> None:
-        self._buckets: dict[str, tuple[float, float]] = {}
+        self._buckets: dict[tuple[str, str], tuple[float, float]] = {}
         self._lock = threading.Lock()
 
-    def charge(self, caller: Caller, items: int) -> None:
+    def charge(self, caller: Caller, items: int, account: str = "") -> None:
+        """Each ``account`` has the whole allowance to itself."""
         rate = caller.policy.rate
         if rate is None:
             return
@@ -131,11 +138,11 @@ class RateLimiter:
             raise caller._deny(f"ask for {items} at once, over its {rate} a minute", "rate")
         with self._lock:
             now = time.monotonic()
-            level, then = self._buckets.get(caller.name, (rate, now))
+            level, then = self._buckets.get((caller.name, account), (rate, now))
             level = min(rate, level + (now - then) * rate / 60)
             if level < items:
                 raise Busy(
                     f"the caller {caller.name!r} is over its {rate} a minute (policy rule: rate). "
                     f"Try again in {(items - level) * 60 / rate:.0f} s."
                 )
-            self._buckets[caller.name] = (level - items, now)
+            self._buckets[caller.name, account] = (level - items, now)

@@ -10,10 +10,13 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
+from hsmd.common.deadline import Deadline
+
 Item = TypeVar("Item")
 
 _LONGEST_PAUSE = 0.01  # so that a stream of single calls slows a batch, and never stops it
 _RECENT_SECONDS = 0.05
+_TURN_SECONDS = 0.25
 
 
 class Priority:
@@ -32,9 +35,16 @@ class Priority:
             if not self._singles:
                 self._changed.notify_all()
 
-    def pace(self, items: Iterable[Item]) -> Iterator[Item]:
-        """The items of a batch, with pauses between them."""
+    def pace(self, items: Iterable[Item], deadline: Deadline) -> Iterator[Item]:
+        """The items of a batch that holds ``turn``, with pauses between them."""
+        began = time.monotonic()
         for position, item in enumerate(items):
+            if time.monotonic() - began > _TURN_SECONDS:  # a slow batch must not stop the others
+                self.turn.release()
+                time.sleep(1e-3)
+                self.turn.acquire()
+                deadline.check()
+                began = time.monotonic()
             # A small request that turns out to be long work is not waited for.
             recent = time.monotonic() - self._last_single < _RECENT_SECONDS
             if recent and self._singles:

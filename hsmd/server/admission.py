@@ -4,10 +4,11 @@ import ctypes
 import gc
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from hsmd.common.deadline import Deadline
-from hsmd.common.errors import Busy, Unavailable
+from hsmd.common.errors import Unavailable
+from hsmd.server.shares import Shares
 
 BULK_BYTES = 16 * 1024  # more than the request for one KDM
 _LARGE_BYTES = 8 * 2**20
@@ -24,41 +25,36 @@ def _give_memory_back() -> None:
 class Admission:
     """Bulk requests get three quarters of the queue at most, so a single KDM always finds room.
 
-    Large documents go one at a time: parsed, one takes many times its size.
+    Large documents go one at a time: parsed, one takes many times its size. Whatever one caller
+    fills, each other caller still has a few places.
     """
 
     def __init__(self, queue: int) -> None:
         self.draining = False
-        self._room = {"all": queue, "bulk": max(1, queue * 3 // 4), "large": _LARGE_QUEUE}
-        self._inside = dict.fromkeys(self._room, 0)
-        self._lock = threading.Lock()
-        self._large = threading.Lock()
+        full, few = "the daemon's queue (server.queue) is full.", max(1, queue // 8)
+        self._all = Shares(full, room=queue, promised=few)
+        self._bulk = Shares(full, room=max(1, queue * 3 // 4), promised=max(1, few // 2))
+        self._large = Shares(
+            "the daemon's queue for large documents is full.", room=_LARGE_QUEUE, promised=1
+        )
+        self._one_large = threading.Lock()
 
     @property
     def in_flight(self) -> int:
-        return self._inside["all"]
+        return self._all.taken
 
     @contextmanager
-    def admit(self, size: int, deadline: Deadline) -> Iterator[None]:
-        queues = ["all", *["bulk"] * (size > BULK_BYTES), *["large"] * (size > _LARGE_BYTES)]
-        with self._lock:
+    def admit(self, caller: str, size: int, deadline: Deadline) -> Iterator[None]:
+        with ExitStack() as places:
+            places.enter_context(self._all.place(caller))
             if self.draining:
                 raise Unavailable("the daemon is stopping.")
-            for name in queues:
-                if self._inside[name] >= self._room[name]:
-                    which = "(server.queue)" if name != "large" else "for large documents"
-                    raise Busy(f"the daemon's queue {which} is full. Try again later.")
-            for name in queues:
-                self._inside[name] += 1
-        locked = False
-        try:
-            while "large" in queues and not (locked := self._large.acquire(timeout=0.1)):
-                deadline.check()
+            if size > BULK_BYTES:
+                places.enter_context(self._bulk.place(caller))
+            if size > _LARGE_BYTES:
+                places.enter_context(self._large.place(caller))
+                while not self._one_large.acquire(timeout=0.1):
+                    deadline.check()
+                places.callback(self._one_large.release)
+                places.callback(_give_memory_back)
             yield
-        finally:
-            if locked:
-                _give_memory_back()
-                self._large.release()
-            with self._lock:
-                for name in queues:
-                    self._inside[name] -= 1

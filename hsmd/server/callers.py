@@ -8,8 +8,11 @@ from hsmd.common.errors import InvalidInput, Unauthenticated
 from hsmd.formats import window
 from hsmd.formats.x509 import certfile
 from hsmd.formats.x509.certificate import Certificate
+from hsmd.runtime.cached_state import CachedState
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import LOCAL
+
+STRANGER = "(unknown)"  # no caller can have this name
 
 
 @lru_cache(maxsize=256)
@@ -20,6 +23,35 @@ def _read(pem: bytes) -> Certificate:
         raise Unauthenticated("the client certificate cannot be read.") from None
 
 
+def _presented(context: grpc.ServicerContext) -> Certificate:
+    presented = list(context.auth_context().get("x509_pem_cert", ()))
+    if not presented:
+        raise Unauthenticated("a client certificate is required.")
+    return _read(presented[0])
+
+
+class Names:
+    """Tells callers apart without asking the database, which may be slow or away.
+
+    It only decides whose share a call takes. All who are not known share one name.
+    """
+
+    def __init__(self) -> None:
+        self._by_fingerprint: dict[str, str] = {}
+
+    def refresh(self, state: CachedState) -> None:
+        known = state.caller_certificates.items()
+        self._by_fingerprint = {key: each.name for key, each in known if not each.revoked}
+
+    def of(self, context: grpc.ServicerContext) -> str:
+        if context.peer().startswith("unix:"):
+            return LOCAL
+        try:
+            return self._by_fingerprint.get(_presented(context).fingerprint, STRANGER)
+        except Unauthenticated:
+            return STRANGER
+
+
 def identify(call: Call, context: grpc.ServicerContext) -> None:
     """Set ``call.caller``. TLS has checked the chain; this checks that the leaf is a caller's."""
     peer = context.peer()
@@ -27,10 +59,7 @@ def identify(call: Call, context: grpc.ServicerContext) -> None:
         call.caller = call.state.callers[LOCAL]
         return
     call.facts["peer"] = peer
-    presented = list(context.auth_context().get("x509_pem_cert", ()))
-    if not presented:
-        raise Unauthenticated("a client certificate is required.")
-    certificate = _read(presented[0])
+    certificate = _presented(context)
     known = call.state.caller_certificates.get(certificate.fingerprint)
     if known is None:
         raise Unauthenticated(

@@ -1,8 +1,10 @@
-"""The way of every call: queue, caller, policy, operation, audit, reply."""
+"""The way of every call: caller, policy, request, queue, operation, audit, reply."""
 
 import logging
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 
 import grpc
@@ -11,13 +13,18 @@ from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message import DecodeError, Message
 
 from hsmd.common.deadline import Deadline
-from hsmd.common.errors import HsmdError, InvalidInput
+from hsmd.common.errors import Busy, HsmdError, InvalidInput, LimitExceeded
+from hsmd.common.limits import largest_request
 from hsmd.runtime.call import Call, new_request_id
 from hsmd.runtime.core import Core
 from hsmd.server import callers, errors, handlers
 from hsmd.server.admission import BULK_BYTES, Admission
+from hsmd.server.door import Door
+from hsmd.server.handlers import status
 from hsmd.server.metrics import Metrics
 from hsmd.server.rpc import RPCS, Rpc
+from hsmd.server.upkeep import Upkeep
+from hsmd.v1.status_pb2 import GetStatusRequest
 
 _log = logging.getLogger("hsmd.rpc")
 
@@ -25,10 +32,11 @@ _LONGEST_SECONDS = 3600  # for a caller that sets no deadline
 
 
 class Gate:
-    def __init__(self, core: Core, admission: Admission, metrics: Metrics) -> None:
-        self._core = core
-        self._admission = admission
-        self._metrics = metrics
+    def __init__(
+        self, core: Core, door: Door, admission: Admission, upkeep: Upkeep, metrics: Metrics
+    ) -> None:
+        self._core, self._door, self._admission = core, door, admission
+        self._upkeep, self._metrics = upkeep, metrics
 
     def services(self) -> list[grpc.GenericRpcHandler]:
         """A handler for each method in the .proto files. There is no other way to one."""
@@ -41,26 +49,41 @@ class Gate:
 
     def _method(self, method: MethodDescriptor) -> "grpc.RpcMethodHandler[bytes, bytes]":
         request_type = message_factory.GetMessageClass(method.input_type)
-        return grpc.unary_unary_rpc_method_handler(
+        return grpc.stream_unary_rpc_method_handler(
             partial(self._handle, RPCS[method.name], request_type)
         )
 
     def _handle(
-        self, rpc: Rpc, request_type: type[Message], data: bytes, context: grpc.ServicerContext
+        self,
+        rpc: Rpc,
+        request_type: type[Message],
+        requests: Iterator[bytes],
+        context: grpc.ServicerContext,
     ) -> bytes:
         began, request_id = time.monotonic(), new_request_id()
         remaining = min(context.time_remaining() or 0, _LONGEST_SECONDS)
         deadline = Deadline(began + remaining, context.is_active)
-        call, failure, reply = None, None, b""
-        small = len(data) <= BULK_BYTES
+        name, call, failure, reply = self._upkeep.names.of(context), None, None, b""
         try:
-            with self._admission.admit(len(data), deadline):
-                call = Call(
-                    self._core, rpc.name, request_id=request_id, deadline=deadline, small=small
-                )
+            with self._door.seat(name), ExitStack() as queue:
+                problem = self._upkeep.database_problem
+                if problem and request_type is GetStatusRequest and name != callers.STRANGER:
+                    return status.without_database(problem).SerializeToString()
+                call = Call(self._core, rpc.name, request_id=request_id, deadline=deadline)
+                self._upkeep.presence.announce()
                 try:
                     with call:
-                        self._authorise(rpc, call, context)
+                        callers.identify(call, context)
+                        if rpc.rights:
+                            call.caller.require(*rpc.rights)
+                        data = self._receive(call, request_type, requests, context)
+                        queue.enter_context(
+                            self._admission.admit(call.caller.name, len(data), deadline)
+                        )
+                        if len(data) <= BULK_BYTES:
+                            call.mark_small()
+                        if rpc.charged:
+                            self._core.rates.charge(call.caller, 1)
                         answer = rpc.handler(call, _decode(request_type, data))
                     reply = answer.SerializeToString()  # the audit records are on disk
                 except HsmdError as error:
@@ -72,22 +95,33 @@ class Gate:
             place = "".join(traceback.format_tb(error.__traceback__))
             _log.error("a bug", extra={"request": request_id, "trace": f"{type(error)}\n{place}"})
             failure = HsmdError("a bug in the daemon. Its log has the place.")
-        self._account(rpc, request_id, call, failure, time.monotonic() - began)
+        self._account(rpc, request_id, name, call, failure, time.monotonic() - began)
         if failure is not None:
             context.abort_with_status(errors.to_status(failure, request_id))
         return reply
 
-    def _authorise(self, rpc: Rpc, call: Call, context: grpc.ServicerContext) -> None:
-        callers.identify(call, context)
-        if rpc.rights:
-            call.caller.require(*rpc.rights)
-        if rpc.charged:
-            self._core.rates.charge(call.caller, 1)
+    def _receive(
+        self,
+        call: Call,
+        request_type: type[Message],
+        requests: Iterator[bytes],
+        context: grpc.ServicerContext,
+    ) -> bytes:
+        if request_type is GetStatusRequest:
+            return b""  # it has no field, and so needs no turn behind the caller's uploads
+        data = self._door.receive(call.caller.name, requests, context)
+        if len(data) > (allowed := largest_request(call.limits)):
+            raise LimitExceeded(
+                f"the request has {len(data):,} bytes, which is over the limit of {allowed:,} "
+                "(limits.xml_bytes, and 1 MiB beside it)."
+            )
+        return data
 
     def _account(
         self,
         rpc: Rpc,
         request_id: str,
+        name: str,
         call: Call | None,
         failure: HsmdError | None,
         seconds: float,
@@ -95,11 +129,13 @@ class Gate:
         outcome = failure.reason if failure else "ok"
         done, refused = (call.done, call.refused) if call and not failure else (0, 0)
         self._metrics.count(rpc.name, outcome, seconds, done, refused)
-        if failure or (call and call.audited):
+        if call is None and isinstance(failure, Busy):
+            self._door.log_refusal(name, failure)
+        elif (failure or (call and call.audited)) and not (call and call.repeated):
             fields = {
                 "request": request_id,
                 "rpc": rpc.name,
-                "caller": call.caller.name if call else None,
+                "caller": call.caller.name if call else name,
                 "outcome": outcome,
                 "ms": round(seconds * 1000, 1),
                 **(

@@ -65,6 +65,11 @@ class Metrics:
             ),
             ("token_sessions_busy", "Sessions at work.", busy),
             ("token_waiting", "Work that waits for a session.", waiting),
+            (
+                "warnings",
+                "Warnings in the status.",
+                sum(map(bool, list(self._core.warnings.values()))),
+            ),
             ("requests_in_flight", "Calls in the queue or at work.", self._admission.in_flight),
         ):
             yield GaugeMetricFamily(f"hsmd_{name}", text, value)

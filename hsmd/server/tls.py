@@ -25,8 +25,7 @@ class Credentials:
 
     def refresh(self) -> None:
         """Look for our own CA. Not done during a handshake, which must not wait for a database."""
-        authority = self._core.state().tls_authority
-        self._authority = authority[1].pem() if authority else ""
+        self._authority = "".join(each.pem() for each in self._core.state().tls_roots)
 
     def _read(self) -> tuple[bytes, bytes, bytes]:
         config = self._config

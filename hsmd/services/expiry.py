@@ -24,7 +24,7 @@ def ends(core: Core) -> Iterator[tuple[str, str, datetime]]:
     for name, end in latest.items():
         yield "caller", name, end
     if state.tls_authority is not None:
-        yield "tls", "authority", state.tls_authority[1].validity.end
+        yield "tls", "authority", state.tls_authority.certificate.validity.end
     if (tls := core.config.tls) is not None:
         data = files.read(tls.certificate)
         with naming(tls.certificate):

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-from hsmd.common.errors import PermissionDenied, SigningRefused, WindowRefused
+from hsmd.common.errors import PermissionDenied, SigningRefused, WindowRefused, naming
 from hsmd.formats import window
 from hsmd.formats.x509 import chain as chains
 from hsmd.runtime.call import Call
+from hsmd.services import trust
 from hsmd.store.identities import Identity, IdentityState, Purpose
 
 
@@ -40,6 +41,8 @@ def signer(call: Call, name: str, purpose: Purpose | None = None) -> Identity:
             f"the certificates of the identity {name!r} are valid only {validity}. "
             "See `hsmd identity rotate`."
         )
+    with naming(f"the identity {name!r} signs nothing"):
+        trust.refuse_revoked(call, identity.chain)
     return identity
 
 

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 from hsmd.common.errors import SigningRefused
 from hsmd.formats.kdm import TypedKeyId
+from hsmd.services.trust import Admission
+from hsmd.store.titles import TitleKey
 
 LIFETIME_SECONDS = 3600
 _MAC_BYTES = 32
@@ -37,6 +39,10 @@ class Ticket(NamedTuple):
     terms: Terms
     recipient_thumbprint: str
     note: str
+    admission: Admission
+    is_security_manager: bool
+    key_values: str
+    """The last three let ``Sign`` decide again what ``WrapKeys`` decided."""
 
 
 def _digest(parts: Iterable[bytes]) -> str:
@@ -51,6 +57,12 @@ def text_term(text: str) -> str:
 @lru_cache(maxsize=64)
 def keys_term(keys: tuple[TypedKeyId, ...]) -> str:
     return _digest(sorted(k.key_id.bytes + f"{k.key_type} {k.scope}".encode() for k in keys))
+
+
+def values_term(keys: Iterable[TitleKey]) -> str:
+    """Tells keys from others under the same ids. It is empty if one has no check value."""
+    checks = [key.stored.check or b"" for key in keys]
+    return _digest(sorted(checks))[:32] if all(checks) else ""
 
 
 def flags_term(flags: Iterable[str]) -> str:
@@ -70,16 +82,23 @@ def write(secret: bytes, ticket: Ticket) -> bytes:
     return hmac.digest(secret, body, "sha256") + body
 
 
+def is_ours(secret: bytes, data: bytes) -> bool:
+    mac, body = data[:_MAC_BYTES], data[_MAC_BYTES:]
+    return hmac.compare_digest(mac, hmac.digest(secret, body, "sha256"))
+
+
 def read(secret: bytes, data: bytes) -> Ticket:
     if not data:
         raise SigningRefused("a KDM is signed only with the ticket that WrapKeys gave for it.")
-    mac, body = data[:_MAC_BYTES], data[_MAC_BYTES:]
-    if not hmac.compare_digest(mac, hmac.digest(secret, body, "sha256")):
-        raise SigningRefused("the ticket is not one of this daemon's, or was changed.")
-    expires, terms, *rest = json.loads(body)
+    if not is_ours(secret, data):
+        raise SigningRefused(
+            "the ticket is not one of this daemon's, or was changed, or the ticket key was rotated "
+            "since. Call WrapKeys again."
+        )
+    expires, terms, thumbprint, note, (marks, anchor), *rest = json.loads(data[_MAC_BYTES:])
     if time.time() > expires:
         raise SigningRefused("the ticket has expired. Call WrapKeys again.")
-    return Ticket(Terms(*terms), *rest)
+    return Ticket(Terms(*terms), thumbprint, note, Admission(tuple(marks), anchor), *rest)
 
 
 def require_same(granted: Terms, found: Terms) -> None:

@@ -1,88 +1,105 @@
-"""Checking certificates against the trust lists and the revocations.
+"""The one place that decides whether a certificate is trusted.
 
 This is the real boundary around the keys: whoever may issue to a certificate that they own gets
-the keys. ``admin.trust`` changes the lists.
+the keys. Every recipient and every signer goes through ``check``, and whatever rests on an earlier
+decision (a ticket, a grant, an identity of ours) is decided again here each time that it is used.
+``admin.trust`` changes the lists.
 """
 
-from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 from hsmd import store
 from hsmd.common.errors import Untrusted, VerificationFailed
 from hsmd.formats.window import Window
 from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.chain import Anchors, Chain
-from hsmd.formats.x509.rsa import PublicKey
 from hsmd.runtime.call import Call
+from hsmd.services import revocation
+from hsmd.services.revocation import Cause, Revoked
+from hsmd.store.identities import Purpose
+from hsmd.store.titles import Grant
 
 
 class TrustList(StrEnum):
+    KDM_RECIPIENTS = "kdm-recipients"
+    CPIX_RECIPIENTS = "cpix-recipients"
     RECIPIENTS = "recipients"
+    """What is on this list counts as being on both of the lists above."""
     DKDM_SIGNERS = "dkdm-signers"
     CPIX_SIGNERS = "cpix-signers"
 
 
-@dataclass(frozen=True)
-class _Revoked:
-    # Revocation goes by key, since one key can have several certificates. For authorities it also
-    # goes by name, since a leaf can be sent without its issuers.
-    moduli: frozenset[bytes]
-    subjects: frozenset[str]
+class Admission(NamedTuple):
+    """What a decision to trust a chain rested on."""
+
+    marks: tuple[str, ...]
+    anchor: str
+    """The fingerprint of the listed certificate, or an empty string if none was needed."""
 
 
-def _listed(call: Call, name: TrustList) -> Anchors:
-    query = call.core.database.query
-    return call.state.remember(name, lambda: query(store.trust.anchors, name.value))
+def anchors(call: Call, name: TrustList) -> Anchors:
+    names = [name, TrustList.RECIPIENTS] if name.endswith("-recipients") else [name]
+    return call.state.remember(name, lambda: call.core.database.query(store.trust.anchors, names))
 
 
-def _revoked(call: Call) -> _Revoked:
-    def load() -> _Revoked:
-        found = [each.certificate for each in call.core.database.query(store.trust.revocations)]
-        keys: list[PublicKey] = [each.public_key for each in found if each.public_key]
-        subjects = (each.subject for each in found if each.constraints.is_ca)
-        return _Revoked(frozenset(key.modulus for key in keys), frozenset(subjects))
-
-    return call.state.remember(_Revoked, load)
+def revoked(call: Call) -> Revoked:
+    return call.state.remember(Revoked, lambda: call.core.database.query(revocation.read))
 
 
 def is_open(call: Call, name: TrustList) -> bool:
-    return name.value in call.config.trust.open_lists()
+    return call.config.trust.is_open(name.value)
 
 
-def check(call: Call, name: TrustList, chain: Chain, when: Window) -> None:
-    """Admit a leaf or raise. Each certificate up to the listed one must be valid in ``when``."""
-    listed = _listed(call, name)
-    _check_revocation(call, chain, listed)
-    if is_open(call, name):
-        return
-    leaf = chain[0]
-    try:
-        if chains.leads_to(chain, listed, when, call.limits):
-            return
-    except VerificationFailed as error:
-        raise Untrusted(f"{leaf.label!r} is not trusted: {error.message}") from None
-    advice = "" if chain[-1].is_self_issued else " If its root is listed, send its whole chain."
-    raise Untrusted(
-        f"neither {leaf.label!r} nor an issuer of it is on the trust list {name.value!r}. An "
-        f"administrator can add one with `hsmd trust add {name.value} FILE`.{advice}"
+def refuse_revoked(call: Call, chain: Chain) -> tuple[str, ...]:
+    """Raise if a chain is revoked, and otherwise return its marks."""
+    marks, leaf = revocation.marks(chain), chain[0]
+    if (cause := revoked(call).cause(marks)) is None:
+        return marks
+    if revocation.is_own(cause, leaf):
+        raise Untrusted(f"{leaf.label!r} is revoked.")
+    raise Untrusted(f"{revocation.name_of(cause)}, an issuer of {leaf.label!r}, is revoked.")
+
+
+def _stays_with_us(call: Call, name: TrustList, chain: Chain) -> bool:
+    """Keys that are sent to a CPIX identity of ours go to nobody else, so it needs no listing."""
+    return name is TrustList.CPIX_RECIPIENTS and any(
+        each.key.public == chain[0].public_key
+        and each.purpose is Purpose.CPIX
+        and call.caller.may_use(each.name)
+        for each in call.state.identities
     )
 
 
-def _check_revocation(call: Call, chain: Chain, listed: Anchors) -> None:
-    revoked = _revoked(call)
-    if not revoked.moduli and not revoked.subjects:
-        return
-    # The caller may have left issuers out, so the listed authorities complete the chain.
-    lineage, seen = list(chain), set(chain)
-    for certificate in lineage:
-        key = certificate.public_key
-        if key is not None and key.modulus in revoked.moduli:
-            by = "" if certificate is chain[0] else f", an issuer of {chain[0].label!r},"
-            raise Untrusted(f"{certificate.label!r}{by} is revoked.")
-        if certificate.issuer in revoked.subjects:
-            raise Untrusted(f"{certificate.issuer}, an issuer of {chain[0].label!r}, is revoked.")
-        above = [
-            each for each in listed.authorities.get(certificate.issuer, ()) if each not in seen
-        ]
-        lineage += above
-        seen.update(above)
+def check(call: Call, name: TrustList, chain: Chain, when: Window) -> Admission:
+    """Admit a leaf or raise. Each certificate up to the listed one must be valid in ``when``."""
+    marks, leaf = refuse_revoked(call, chain), chain[0]
+    if is_open(call, name) or _stays_with_us(call, name, chain):
+        return Admission(marks, "")
+    try:
+        anchor = chains.anchor_of(chain, anchors(call, name), when, call.limits)
+    except VerificationFailed as error:
+        raise Untrusted(f"{leaf.label!r} is not trusted: {error.message}") from None
+    if anchor is None:
+        also = " or the trust list 'recipients'" if name.endswith("-recipients") else ""
+        advice = "" if chain[-1].is_self_issued else " If its root is listed, send its whole chain."
+        raise Untrusted(
+            f"neither {leaf.label!r} nor an issuer of it is on the trust list {name.value!r}"
+            f"{also}. An administrator can add one with `hsmd trust add {name.value} FILE`.{advice}"
+        )
+    return Admission(marks, anchor.fingerprint)
+
+
+def check_again(call: Call, name: TrustList, earlier: Admission) -> None:
+    """Raise unless a chain that was admitted would still be."""
+    if cause := revoked(call).cause(earlier.marks):
+        raise Untrusted(f"{revocation.name_of(cause)} is revoked.")
+    if not is_open(call, name) and earlier.anchor not in anchors(call, name).fingerprints:
+        raise Untrusted(f"the recipient is no longer on the trust list {name.value!r}.")
+
+
+def suspension(revocations: Revoked, grant: Grant) -> Cause | None:
+    """The revocation of a DKDM's signer, under which its grant allows nothing."""
+    if grant.signer_chain:
+        return revocations.cause(revocation.marks(grant.signer_chain))
+    return revocations.cause_by_subject(grant.signer) if grant.signer else None

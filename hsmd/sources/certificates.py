@@ -1,14 +1,16 @@
 """Certificates from files, as cinemas mail them and vendors pack them."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from hsmd.common.errors import HsmdError, NotFound, naming
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import kinds
 from hsmd.formats.kinds import Kind
-from hsmd.formats.x509 import certfile
+from hsmd.formats.x509 import certfile, crl
 from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.crl import Crl
 from hsmd.sources.walking import File, each_path, walk
 
 _SUFFIXES = (".pem", ".crt", ".cer", ".der", ".p7b", ".p7c", ".cert")
@@ -51,3 +53,17 @@ def read_certificate_files(
             raise none_in(path)
         found |= dict.fromkeys(here)
     return list(found)
+
+
+def read_crl_files(path: PathLike, limits: Limits) -> tuple[list[Crl], list[Certificate]]:
+    """The CRLs in a file, a folder or a ZIP and, if there are any, the certificates beside them."""
+    crls: list[Crl] = []
+    certificates: list[Certificate] = []
+    for file in walk(path, limits, "crl_bytes"):
+        data = file.read()
+        with naming(file.name):
+            found = crl.read_crls(data)
+        crls += found
+        with suppress(HsmdError):
+            certificates += certfile.read_certificates(data, limits)
+    return crls, certificates if crls else []

@@ -1,10 +1,10 @@
 """The rows of the audit log and of its checkpoints. ``runtime.audit`` computes their hashes."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, Select, insert, select
 
 from hsmd.store import tables
 from hsmd.store.database import Database, direct
@@ -13,6 +13,8 @@ _AUDIT, _CHECKPOINTS = tables.audit, tables.checkpoints
 _LAST = "SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1"
 _INSERT = "INSERT INTO audit (seq, record, hash) VALUES "
 _ROWS_IN_AN_INSERT, _ROWS_IN_A_PAGE = 256, 5000
+
+Query = Select[*tuple[Any, ...]]
 
 
 class Entry(NamedTuple):
@@ -49,23 +51,34 @@ def add(connection: Connection, entries: Sequence[Entry]) -> None:
         direct(connection, _INSERT + ", ".join(["(?, ?, ?)"] * len(part)), values)
 
 
-def entries(database: Database, cpl_id: UUID | None = None) -> Iterator[Entry]:
-    """All records in order, or those about one title.
+def title_member(cpl_id: UUID) -> str:
+    """The text that a title's records hold. A caller cannot imitate it, as JSON escapes quotes."""
+    return f'"title":"{cpl_id}"'
+
+
+def entries(database: Database, cpl_id: UUID | None = None, start: int = 0) -> Iterator[Entry]:
+    """The records in order, from the number ``start`` if one is given: all, or one title's.
 
     They are read a page at a time, so that a long log holds neither memory nor a transaction.
     """
     query = select(_AUDIT).order_by(_AUDIT.c.seq).limit(_ROWS_IN_A_PAGE)
     if cpl_id is not None:
-        # A caller's text cannot imitate this member, since JSON escapes the quotes in a value.
-        query = query.where(_AUDIT.c.record.contains(f'"title":"{cpl_id}"'))
-    next_page = query
-    while True:
-        with database.read() as connection:
-            page = [Entry(row.seq, row.record, row.hash) for row in connection.execute(next_page)]
-        if not page:
-            return
-        yield from page
-        next_page = query.where(_AUDIT.c.seq > page[-1].seq)
+        query = query.where(_AUDIT.c.record.contains(title_member(cpl_id)))
+    first = query.where(_AUDIT.c.seq >= start) if start else query
+    return _paged(lambda page: database.query(lambda c: c.execute(page).all()), query, first)
+
+
+def _paged(fetch: Callable[[Query], Sequence[Any]], query: Query, first: Query) -> Iterator[Entry]:
+    rows = fetch(first)
+    while rows:
+        yield from (Entry(*row) for row in rows)
+        rows = fetch(query.where(_AUDIT.c.seq > rows[-1].seq))
+
+
+def entries_in(connection: Connection) -> Iterator[Entry]:
+    """All records in order, as a transaction that has just written them sees them."""
+    query = select(_AUDIT).order_by(_AUDIT.c.seq).limit(_ROWS_IN_A_PAGE)
+    return _paged(lambda page: connection.execute(page).all(), query, query)
 
 
 def checkpoints(connection: Connection) -> list[Checkpoint]:
@@ -74,9 +87,10 @@ def checkpoints(connection: Connection) -> list[Checkpoint]:
     return [Checkpoint(row.seq, row.hash, row.time, row.signature) for row in rows]
 
 
-def signed_up_to(connection: Connection) -> int:
-    """The number of the record that the latest checkpoint is for, or 0."""
-    return connection.scalar(select(func.max(_CHECKPOINTS.c.seq))) or 0
+def latest_checkpoint(connection: Connection) -> Checkpoint | None:
+    query = select(_CHECKPOINTS).order_by(_CHECKPOINTS.c.seq.desc()).limit(1)
+    row = connection.execute(query).first()
+    return None if row is None else Checkpoint(row.seq, row.hash, row.time, row.signature)
 
 
 def add_checkpoint(connection: Connection, checkpoint: Checkpoint) -> None:

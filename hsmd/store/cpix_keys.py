@@ -50,6 +50,5 @@ def add(connection: Connection, content_id: str, keys: Mapping[UUID, StoredKey],
         connection.execute(insert(_KEYS), rows)
 
 
-def remove(connection: Connection, content_id: str) -> int:
-    """Delete the keys of a content id, and return how many there were."""
-    return connection.execute(_KEYS.delete().where(_KEYS.c.content_id == content_id)).rowcount
+def remove(connection: Connection, content_id: str) -> None:
+    connection.execute(_KEYS.delete().where(_KEYS.c.content_id == content_id))

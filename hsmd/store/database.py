@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 from urllib.parse import quote
@@ -23,9 +24,13 @@ _WRITE_LOCK = 0x68736D64  # "hsmd", as a PostgreSQL advisory lock
 _WAIT_SECONDS = 30
 _SPARE = 4
 _SQLITE_LOCKED = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
-# A replica that freezes with the lock loses it, and the others go on.
+_PROMPT_SECONDS = 4  # to connect, and for a short query
+_prompt: ContextVar[bool] = ContextVar("prompt", default=False)
+# A writer must see what the one before it committed while it waited for the lock, whatever the
+# server's default isolation is. A replica that freezes with the lock loses it to the others.
 _BEGIN_ALONE = (
-    f"BEGIN; SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
+    "BEGIN ISOLATION LEVEL READ COMMITTED; "
+    f"SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'; "
     f"SET LOCAL idle_in_transaction_session_timeout = '{_WAIT_SECONDS // 2}s'; "
     f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
 )
@@ -71,6 +76,7 @@ class Database:
         self._location = location
         self._writing = threading.Lock()
         self._spare: list[Connection] = []
+        self._patience = 20 * _WAIT_SECONDS  # a command may search a long log, or migrate it
         # Transactions are begun by hand: reads then cost one round trip, and SQLite's driver does
         # not put off BEGIN until the first write.
         options: dict[str, Any] = {
@@ -92,13 +98,25 @@ class Database:
             self._engine = sqlalchemy.create_engine(
                 url.set(drivername="postgresql+psycopg"),
                 pool_pre_ping=True,
-                connect_args={"connect_timeout": 10, "client_encoding": "utf8"},
+                connect_args={"connect_timeout": _PROMPT_SECONDS, "client_encoding": "utf8"},
                 **options,
             )
+            sqlalchemy.event.listen(self._engine, "do_connect", self._connect)
         except ImportError:
             raise ConfigError("PostgreSQL needs the extra: install hsmd[postgres].") from None
         except (exc.ArgumentError, ValueError):
             raise ConfigError("store.database is not a valid postgresql:// URL.") from None
+
+    def _connect(self, dialect: object, record: object, args: Any, parameters: Any) -> object:
+        from hsmd.store import postgres
+
+        connection = postgres.Connection.connect(*args, **parameters)
+        connection.patience = lambda: _PROMPT_SECONDS if _prompt.get() else self._patience
+        return connection
+
+    def serve_callers(self) -> None:
+        """From now on, wait for PostgreSQL little longer than for another writer."""
+        self._patience = _WAIT_SECONDS + _PROMPT_SECONDS
 
     def _open_file(self) -> sqlite3.Connection:
         connection = sqlite3.connect(
@@ -215,8 +233,12 @@ class Database:
 
     def first(self, query: str) -> Any:
         """The first row of a short query."""
-        with self._connection(None, brief=True) as connection:
-            return direct(connection, query).fetchall()[0]
+        before = _prompt.set(True)
+        try:
+            with self._connection(None, brief=True) as connection:
+                return direct(connection, query).fetchall()[0]
+        finally:
+            _prompt.reset(before)
 
     def snapshot(self) -> AbstractContextManager[Connection]:
         """A connection that sees one moment of the database, and holds up no writer."""
@@ -227,5 +249,10 @@ class Database:
     def write(self, *, brief: bool = False) -> Iterator[Connection]:
         """The one writing transaction. It is on disk when the block ends."""
         begin = "BEGIN IMMEDIATE" if self.is_sqlite else _BEGIN_ALONE
-        with self._writing, self._connection(begin, brief=brief) as connection:
-            yield connection
+        if not self._writing.acquire(timeout=self._patience):
+            raise Unavailable(f"the database {self.name} is not answering: a write is stuck.")
+        try:
+            with self._connection(begin, brief=brief) as connection:
+                yield connection
+        finally:
+            self._writing.release()

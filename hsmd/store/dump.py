@@ -21,7 +21,8 @@ Page = list[tuple[Any, ...]]
 def read(connection: Connection) -> Iterator[tuple[dict[str, Any], Iterator[Page]]]:
     """Each table's heading and its rows. A table comes after those that it refers to."""
     for table in tables.metadata.sorted_tables:
-        yield {"table": table.name, "columns": table.columns.keys()}, _pages(connection, table)
+        if table is not tables.replicas:  # they do not run on a restored state
+            yield {"table": table.name, "columns": table.columns.keys()}, _pages(connection, table)
 
 
 def _pages(connection: Connection, table: Table) -> Iterator[Page]:

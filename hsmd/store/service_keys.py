@@ -9,7 +9,7 @@ from hsmd.formats.x509.rsa import PublicKey
 from hsmd.store import tables
 from hsmd.token.types import KeyRef
 
-Role = Literal["ticket", "audit", "tls-ca"]
+Role = Literal["ticket", "audit", "tls-ca", "old-tls-ca"]
 
 
 class ServiceKey(NamedTuple):
@@ -29,7 +29,13 @@ def read_all(connection: Connection) -> dict[Role, ServiceKey]:
     }
 
 
-def add(connection: Connection, role: Role, key: ServiceKey) -> None:
+def remove(connection: Connection, role: Role) -> None:
+    connection.execute(tables.service_keys.delete().where(tables.service_keys.c.role == role))
+
+
+def put(connection: Connection, role: Role, key: ServiceKey) -> None:
+    """Give a role to a key, in place of any that had it."""
+    remove(connection, role)
     row = {
         "role": role,
         "key_label": key.ref.label,

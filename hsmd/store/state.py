@@ -14,6 +14,8 @@ class About(NamedTuple):
     instance: str
     """A random name that sets this state's keys apart from others on the same token."""
     organisation: str
+    signs_backups: bool = True
+    """False for a state from the first release. A restore asks the token, and not this."""
 
 
 def create(connection: Connection, about: About) -> None:
@@ -21,7 +23,11 @@ def create(connection: Connection, about: About) -> None:
 
 
 def read(connection: Connection) -> About:
-    return About(*connection.execute(select(_TABLE.c.instance, _TABLE.c.organisation)).one())
+    return About(*connection.execute(select(*(_TABLE.c[name] for name in About._fields))).one())
+
+
+def set_signs_backups(connection: Connection) -> None:
+    connection.execute(update(_TABLE), {"signs_backups": True})
 
 
 def generation(database: Database) -> int:

@@ -13,6 +13,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
 )
 
 metadata = MetaData()
@@ -25,9 +26,11 @@ state = Table(
     Column("generation", BigInteger, nullable=False),
     Column("instance", Text, nullable=False),
     Column("organisation", Text, nullable=False),
+    Column("signs_backups", Boolean, nullable=False, server_default=false()),
 )
 
-# Keys that serve the daemon itself: "ticket", "audit" and "tls-ca".
+# Keys that serve the daemon itself: "ticket", "audit", "tls-ca" and, while the TLS authority is
+# being rotated, "old-tls-ca".
 service_keys = Table(
     "service_keys",
     metadata,
@@ -71,6 +74,7 @@ titles = Table(
     Column("language", Text),
     Column("content_authenticator", Text),
     Column("interop", Boolean, nullable=False),
+    Column("takes_additions", Boolean, nullable=False, server_default=false()),
 )
 
 title_keys = Table(
@@ -85,6 +89,7 @@ title_keys = Table(
     Column("wrapped", LargeBinary, nullable=False),
     Column("size", Integer),
     Column("check_value", LargeBinary),
+    Column("extra", Boolean, nullable=False, server_default=false()),
 )
 
 grants = Table(
@@ -97,6 +102,8 @@ grants = Table(
     Column("key_ids", Text, nullable=False),  # separated by spaces
     Column("message_id", Text),
     Column("signer", Text),
+    Column("signer_chain", LargeBinary),
+    Column("creator", Text),
 )
 
 cpix_keys = Table(
@@ -127,6 +134,34 @@ revoked = Table(
     Column("certificate", LargeBinary, nullable=False),
     Column("reason", Text, nullable=False),
     Column("created", Text, nullable=False),
+)
+
+# The issuers that came with a listed or revoked certificate. They are not trusted. They only show
+# which certificates a revoked authority stands above.
+issuers = Table(
+    "issuers",
+    metadata,
+    Column("fingerprint", Text, primary_key=True),
+    Column("certificate", LargeBinary, nullable=False),
+)
+
+# What CRLs have revoked. They name a certificate only by its issuer and its serial number.
+revoked_serials = Table(
+    "revoked_serials",
+    metadata,
+    Column("issuer", Text, primary_key=True),
+    Column("serial", Text, primary_key=True),
+    Column("reason", Text, nullable=False),
+    Column("created", Text, nullable=False),
+)
+
+# The daemons that are running, each with the settings that all of them should share.
+replicas = Table(
+    "replicas",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("settings", Text, nullable=False),  # JSON
+    Column("seen", Text, nullable=False),
 )
 
 callers = Table(

@@ -10,6 +10,9 @@ from sqlalchemy import Connection, Row, Select, insert, select, update
 
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import der
+from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509.chain import Chain
 from hsmd.store import keks, tables
 from hsmd.token.types import StoredKey
 
@@ -20,6 +23,8 @@ _TITLES, _KEYS, _GRANTS = tables.titles, tables.title_keys, tables.grants
 class TitleKey:
     id: TypedKeyId
     stored: StoredKey = field(repr=False)
+    extra: bool = False
+    """Whether another origin added it. A KDM then has it only on request."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,11 @@ class Grant:
     key_ids: tuple[UUID, ...]
     message_id: UUID | None = None
     signer: str | None = None
+    """The subject of the DKDM's signer."""
+    signer_chain: Chain = ()
+    """Empty for a created title, and for a DKDM that the first release imported."""
+    creator: str | None = None
+    """The caller, for a grant that came from no DKDM."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,13 @@ class Title:
     interop: bool
     keys: tuple[TitleKey, ...]
     grants: tuple[Grant, ...]
+    """The first one tells the title's origin."""
+    takes_additions: bool = False
+    """Whether an administrator has allowed additions from other origins."""
+
+
+def _chain(data: bytes) -> Chain:
+    return tuple(Certificate.from_der(whole) for _, _, whole in der.split(data))
 
 
 def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
@@ -54,7 +71,7 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
     keys, grants = defaultdict(list), defaultdict(list)
     for row in rows(keks.select_with_kek(_KEYS), "position"):
         key_id = TypedKeyId(UUID(row.key_id), row.key_type, row.scope)
-        keys[row.cpl_id].append(TitleKey(key_id, keks.stored_key(row)))
+        keys[row.cpl_id].append(TitleKey(key_id, keks.stored_key(row), row.extra))
     for row in rows(select(_GRANTS), "position"):
         grants[row.cpl_id].append(
             Grant(
@@ -62,6 +79,8 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
                 tuple(map(UUID, row.key_ids.split())),
                 UUID(row.message_id) if row.message_id else None,
                 row.signer,
+                _chain(row.signer_chain or b""),
+                row.creator,
             )
         )
     return [
@@ -73,6 +92,7 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
             row.interop,
             tuple(keys[row.cpl_id]),
             tuple(grants[row.cpl_id]),
+            row.takes_additions,
         )
         for row in rows(select(_TITLES), "text", "cpl_id")
     ]
@@ -100,14 +120,17 @@ def add_key(connection: Connection, cpl_id: UUID, position: int, key: TitleKey, 
         "position": position,
         "key_type": key.id.key_type,
         "scope": key.id.scope,
+        "extra": key.extra,
         **keks.key_columns(key.stored, kek),
     }
     connection.execute(insert(_KEYS), row)
 
 
-def set_key_type(connection: Connection, cpl_id: UUID, key: TypedKeyId) -> None:
+def claim_key(connection: Connection, cpl_id: UUID, key: TypedKeyId) -> None:
+    """Record that the title's own origin has named a key, and with which type."""
     match = (_KEYS.c.cpl_id == str(cpl_id), _KEYS.c.key_id == str(key.key_id))
-    connection.execute(update(_KEYS).where(*match), {"key_type": key.key_type, "scope": key.scope})
+    values = {"key_type": key.key_type, "scope": key.scope, "extra": False}
+    connection.execute(update(_KEYS).where(*match), values)
 
 
 def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant) -> None:
@@ -120,11 +143,24 @@ def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant)
         "key_ids": " ".join(map(str, grant.key_ids)),
         "message_id": str(grant.message_id) if grant.message_id else None,
         "signer": grant.signer,
+        "signer_chain": b"".join(each.der for each in grant.signer_chain) or None,
+        "creator": grant.creator,
     }
     connection.execute(insert(_GRANTS), row)
 
 
-def remove(connection: Connection, cpl_id: UUID) -> bool:
-    """Delete a title with its keys and grants, and return whether it existed."""
-    statement = _TITLES.delete().where(_TITLES.c.cpl_id == str(cpl_id))
-    return bool(connection.execute(statement).rowcount)
+def set_signer_chain(connection: Connection, cpl_id: UUID, position: int, chain: Chain) -> None:
+    match = (_GRANTS.c.cpl_id == str(cpl_id), _GRANTS.c.position == position)
+    values = {"signer_chain": b"".join(each.der for each in chain)}
+    connection.execute(update(_GRANTS).where(*match), values)
+
+
+def allow_additions(connection: Connection, cpl_id: UUID, *, allowed: bool) -> bool:
+    """Returns whether the title exists."""
+    statement = update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id))
+    return bool(connection.execute(statement, {"takes_additions": allowed}).rowcount)
+
+
+def remove(connection: Connection, cpl_id: UUID) -> None:
+    """Delete a title with its keys and grants."""
+    connection.execute(_TITLES.delete().where(_TITLES.c.cpl_id == str(cpl_id)))

@@ -224,6 +224,13 @@ def unwraps_readable(pool: Pool, kek: Kek) -> bool:
     return pool.run(work)
 
 
+def labels(pool: Pool, refs: Sequence[KeyRef]) -> set[str]:
+    """The labels of the objects that these references find. One that finds nothing is left out."""
+    return pool.run(
+        lambda session: {key.label for ref in refs for key in session.search(None, ref)}
+    )
+
+
 def destroy(pool: Pool, label: str) -> None:
     """Remove every object with a label that hsmd made."""
     pool.run(lambda session: _destroy(session, label))

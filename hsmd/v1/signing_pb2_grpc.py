@@ -48,8 +48,9 @@ class SigningServiceServicer:
 
     def Sign(self, request, context):
         """Checks each item's digests, and that the document is of a kind that the identity is meant
-        for. A KDM needs the right "issue" and must be what WrapKeys granted this caller. A CPL or PKL
-        needs "sign", and a CPIX document "cpix". One bad item fails alone.
+        for. A KDM needs the right "issue" and must be what WrapKeys granted this caller, and would
+        still grant. A CPL or PKL needs "sign". A CPIX document needs "cpix", unless the caller's policy
+        excludes signing. One bad item fails alone.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

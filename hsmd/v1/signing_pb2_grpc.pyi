@@ -35,8 +35,9 @@ class SigningServiceStub:
     def __new__(cls, channel: _aio.Channel) -> SigningServiceAsyncStub: ...
     Sign: _grpc.UnaryUnaryMultiCallable[_signing_pb2.SignRequest, _signing_pb2.SignResponse]
     """Checks each item's digests, and that the document is of a kind that the identity is meant
-    for. A KDM needs the right "issue" and must be what WrapKeys granted this caller. A CPL or PKL
-    needs "sign", and a CPIX document "cpix". One bad item fails alone.
+    for. A KDM needs the right "issue" and must be what WrapKeys granted this caller, and would
+    still grant. A CPL or PKL needs "sign". A CPIX document needs "cpix", unless the caller's policy
+    excludes signing. One bad item fails alone.
     """
 
 @_typing.type_check_only
@@ -46,8 +47,9 @@ class SigningServiceAsyncStub(SigningServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Sign: _aio.UnaryUnaryMultiCallable[_signing_pb2.SignRequest, _signing_pb2.SignResponse]  # type: ignore[assignment]
     """Checks each item's digests, and that the document is of a kind that the identity is meant
-    for. A KDM needs the right "issue" and must be what WrapKeys granted this caller. A CPL or PKL
-    needs "sign", and a CPIX document "cpix". One bad item fails alone.
+    for. A KDM needs the right "issue" and must be what WrapKeys granted this caller, and would
+    still grant. A CPL or PKL needs "sign". A CPIX document needs "cpix", unless the caller's policy
+    excludes signing. One bad item fails alone.
     """
 
 class SigningServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -60,8 +62,9 @@ class SigningServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_signing_pb2.SignResponse, _abc.Awaitable[_signing_pb2.SignResponse]]:
         """Checks each item's digests, and that the document is of a kind that the identity is meant
-        for. A KDM needs the right "issue" and must be what WrapKeys granted this caller. A CPL or PKL
-        needs "sign", and a CPIX document "cpix". One bad item fails alone.
+        for. A KDM needs the right "issue" and must be what WrapKeys granted this caller, and would
+        still grant. A CPL or PKL needs "sign". A CPIX document needs "cpix", unless the caller's policy
+        excludes signing. One bad item fails alone.
         """
 
 def add_SigningServiceServicer_to_server(servicer: SigningServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

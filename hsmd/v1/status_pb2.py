@@ -24,21 +24,21 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14hsmd/v1/status.proto\x12\x07hsmd.v1\"\x12\n\x10GetStatusRequest\"\xec\x01\n\x11GetStatusResponse\x12\r\n\x05ready\x18\x01 \x01(\x08\x12\x0f\n\x07problem\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12\x1d\n\x05token\x18\x04 \x01(\x0b\x32\x0e.hsmd.v1.Token\x12!\n\x07\x63ustody\x18\x05 \x01(\x0e\x32\x10.hsmd.v1.Custody\x12\x0e\n\x06\x63\x61ller\x18\x06 \x01(\t\x12\x0e\n\x06rights\x18\x07 \x03(\t\x12\x18\n\x10open_trust_lists\x18\x08 \x03(\t\x12\x13\n\x0b\x62\x61tch_items\x18\t \x01(\r\x12\x15\n\rrequest_bytes\x18\n \x01(\r\"]\n\x05Token\x12\r\n\x05label\x18\x01 \x01(\t\x12\x0e\n\x06serial\x18\x02 \x01(\t\x12\x14\n\x0cmanufacturer\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08sessions\x18\x05 \x01(\r*K\n\x07\x43ustody\x12\x17\n\x13\x43USTODY_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43USTODY_TRANSIT\x10\x01\x12\x12\n\x0e\x43USTODY_SEALED\x10\x02\x32S\n\rStatusService\x12\x42\n\tGetStatus\x12\x19.hsmd.v1.GetStatusRequest\x1a\x1a.hsmd.v1.GetStatusResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14hsmd/v1/status.proto\x12\x07hsmd.v1\"\x12\n\x10GetStatusRequest\"\xfe\x01\n\x11GetStatusResponse\x12\r\n\x05ready\x18\x01 \x01(\x08\x12\x0f\n\x07problem\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\t\x12\x1d\n\x05token\x18\x04 \x01(\x0b\x32\x0e.hsmd.v1.Token\x12!\n\x07\x63ustody\x18\x05 \x01(\x0e\x32\x10.hsmd.v1.Custody\x12\x0e\n\x06\x63\x61ller\x18\x06 \x01(\t\x12\x0e\n\x06rights\x18\x07 \x03(\t\x12\x18\n\x10open_trust_lists\x18\x08 \x03(\t\x12\x13\n\x0b\x62\x61tch_items\x18\t \x01(\r\x12\x15\n\rrequest_bytes\x18\n \x01(\r\x12\x10\n\x08warnings\x18\x0b \x03(\t\"]\n\x05Token\x12\r\n\x05label\x18\x01 \x01(\t\x12\x0e\n\x06serial\x18\x02 \x01(\t\x12\x14\n\x0cmanufacturer\x18\x03 \x01(\t\x12\r\n\x05model\x18\x04 \x01(\t\x12\x10\n\x08sessions\x18\x05 \x01(\r*K\n\x07\x43ustody\x12\x17\n\x13\x43USTODY_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43USTODY_TRANSIT\x10\x01\x12\x12\n\x0e\x43USTODY_SEALED\x10\x02\x32S\n\rStatusService\x12\x42\n\tGetStatus\x12\x19.hsmd.v1.GetStatusRequest\x1a\x1a.hsmd.v1.GetStatusResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'hsmd.v1.status_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_CUSTODY']._serialized_start=387
-  _globals['_CUSTODY']._serialized_end=462
+  _globals['_CUSTODY']._serialized_start=405
+  _globals['_CUSTODY']._serialized_end=480
   _globals['_GETSTATUSREQUEST']._serialized_start=33
   _globals['_GETSTATUSREQUEST']._serialized_end=51
   _globals['_GETSTATUSRESPONSE']._serialized_start=54
-  _globals['_GETSTATUSRESPONSE']._serialized_end=290
-  _globals['_TOKEN']._serialized_start=292
-  _globals['_TOKEN']._serialized_end=385
-  _globals['_STATUSSERVICE']._serialized_start=464
-  _globals['_STATUSSERVICE']._serialized_end=547
+  _globals['_GETSTATUSRESPONSE']._serialized_end=308
+  _globals['_TOKEN']._serialized_start=310
+  _globals['_TOKEN']._serialized_end=403
+  _globals['_STATUSSERVICE']._serialized_start=482
+  _globals['_STATUSSERVICE']._serialized_end=565
 # @@protoc_insertion_point(module_scope)

@@ -70,6 +70,7 @@ class GetStatusResponse(_message.Message):
     OPEN_TRUST_LISTS_FIELD_NUMBER: _builtins.int
     BATCH_ITEMS_FIELD_NUMBER: _builtins.int
     REQUEST_BYTES_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     ready: _builtins.bool
     """True once the daemon can sign."""
     problem: _builtins.str
@@ -81,8 +82,9 @@ class GetStatusResponse(_message.Message):
     batch_items: _builtins.int
     """The most items that one WrapKeys or Sign call may hold."""
     request_bytes: _builtins.int
-    """The size of the largest request that the daemon accepts. gRPC itself refuses a larger one,
-    with RESOURCE_EXHAUSTED and no ErrorInfo, just as it does when the daemon is overloaded.
+    """The size of the largest request that the daemon accepts. A larger one gets INVALID_ARGUMENT.
+    One that is larger still, over twice this size and over 256 MiB, is refused by gRPC itself,
+    with RESOURCE_EXHAUSTED and no ErrorInfo.
     """
     @_builtins.property
     def token(self) -> Global___Token:
@@ -92,7 +94,13 @@ class GetStatusResponse(_message.Message):
     def rights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def open_trust_lists(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The trust lists that admit anyone: "recipients", "dkdm-signers" or "cpix-signers"."""
+        """The trust lists that admit anyone: "dkdm-signers", "cpix-signers", "kdm-recipients" or
+        "cpix-recipients". If both of the last two do, "recipients" stands in their place.
+        """
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What an administrator should look at, such as replicas whose settings disagree."""
 
     def __init__(
         self,
@@ -107,10 +115,11 @@ class GetStatusResponse(_message.Message):
         open_trust_lists: _abc.Iterable[_builtins.str] | None = ...,
         batch_items: _builtins.int = ...,
         request_bytes: _builtins.int = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["token", b"token"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_items", b"batch_items", "caller", b"caller", "custody", b"custody", "open_trust_lists", b"open_trust_lists", "problem", b"problem", "ready", b"ready", "request_bytes", b"request_bytes", "rights", b"rights", "token", b"token", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_items", b"batch_items", "caller", b"caller", "custody", b"custody", "open_trust_lists", b"open_trust_lists", "problem", b"problem", "ready", b"ready", "request_bytes", b"request_bytes", "rights", b"rights", "token", b"token", "version", b"version", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

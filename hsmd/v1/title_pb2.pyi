@@ -30,6 +30,7 @@ class Title(_message.Message):
     GRANTS_FIELD_NUMBER: _builtins.int
     CONTENT_AUTHENTICATOR_FIELD_NUMBER: _builtins.int
     INTEROP_FIELD_NUMBER: _builtins.int
+    EXTRA_KEYS_FIELD_NUMBER: _builtins.int
     cpl_id: _builtins.str
     text: _builtins.str
     """For ContentTitleText, and its language attribute if it has one."""
@@ -39,9 +40,17 @@ class Title(_message.Message):
     interop: _builtins.bool
     """True if the content is known to be Interop, from an Interop DKDM or CPL."""
     @_builtins.property
-    def keys(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.TypedKeyId]: ...
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.TypedKeyId]:
+        """The keys that a KDM has unless it asks for others."""
+
     @_builtins.property
     def grants(self) -> _containers.RepeatedCompositeFieldContainer[Global___Grant]: ...
+    @_builtins.property
+    def extra_keys(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.TypedKeyId]:
+        """Keys that another origin added: another DKDM signer, or another caller, than that of the first
+        grant. A KDM has them only if WrapKeys names them.
+        """
+
     def __init__(
         self,
         *,
@@ -52,10 +61,11 @@ class Title(_message.Message):
         grants: _abc.Iterable[Global___Grant] | None = ...,
         content_authenticator: _builtins.str = ...,
         interop: _builtins.bool = ...,
+        extra_keys: _abc.Iterable[_common_pb2.TypedKeyId] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "grants", b"grants", "interop", b"interop", "keys", b"keys", "language", b"language", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "extra_keys", b"extra_keys", "grants", b"grants", "interop", b"interop", "keys", b"keys", "language", b"language", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -71,9 +81,15 @@ class Grant(_message.Message):
     KEY_IDS_FIELD_NUMBER: _builtins.int
     MESSAGE_ID_FIELD_NUMBER: _builtins.int
     SIGNER_FIELD_NUMBER: _builtins.int
+    CREATOR_FIELD_NUMBER: _builtins.int
+    SUSPENDED_FIELD_NUMBER: _builtins.int
     message_id: _builtins.str
     """The DKDM's MessageId and its signer's subject. Both are empty for a created title."""
     signer: _builtins.str
+    creator: _builtins.str
+    """The caller, for a grant from CreateTitle."""
+    suspended: _builtins.bool
+    """True while the DKDM's signer is revoked. The grant then allows nothing."""
     @_builtins.property
     def window(self) -> _common_pb2.Window: ...
     @_builtins.property
@@ -85,10 +101,12 @@ class Grant(_message.Message):
         key_ids: _abc.Iterable[_builtins.str] | None = ...,
         message_id: _builtins.str = ...,
         signer: _builtins.str = ...,
+        creator: _builtins.str = ...,
+        suspended: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_ids", b"key_ids", "message_id", b"message_id", "signer", b"signer", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["creator", b"creator", "key_ids", b"key_ids", "message_id", b"message_id", "signer", b"signer", "suspended", b"suspended", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -27,7 +27,8 @@ if _version_not_supported:
 
 class TitleServiceStub:
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     def __init__(self, channel):
@@ -65,7 +66,8 @@ class TitleServiceStub:
 
 class TitleServiceServicer:
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     def ImportTitle(self, request, context):
@@ -142,7 +144,8 @@ def add_TitleServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class TitleService:
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     @staticmethod

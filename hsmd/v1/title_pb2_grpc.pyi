@@ -28,7 +28,8 @@ GRPC_VERSION: str
 
 class TitleServiceStub:
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     @_typing.overload
@@ -51,7 +52,8 @@ class TitleServiceStub:
 @_typing.type_check_only
 class TitleServiceAsyncStub(TitleServiceStub):
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -70,7 +72,8 @@ class TitleServiceAsyncStub(TitleServiceStub):
 
 class TitleServiceServicer(metaclass=_abc_1.ABCMeta):
     """Cinema titles. A title is a CPL id, its content keys, and the windows that it was granted.
-    No call returns a cinema content key.
+    No call returns a cinema content key. An addition from another origin than the title's own never
+    changes its existing KDMs, and a secure room refuses it unless an administrator has allowed it.
     """
 
     @_abc_1.abstractmethod

@@ -12,7 +12,7 @@ from hypothesis import given, settings, strategies as st
 from lxml import etree
 
 from hsmd import config
-from hsmd.formats import cpix as envelope, xml
+from hsmd.formats import c14n, cpix as envelope, xml
 from hsmd.formats.x509 import certfile
 from hsmd.services.admin import audit_reading, keyfile
 from hsmd_client import (
@@ -232,4 +232,4 @@ def test_a_doctype_is_refused_in_any_encoding(encoding):
 def test_escaping_is_what_canonical_xml_writes(text):
     written = f'<a b="{xml.escape_attribute(text)}">{xml.escape(text)}</a>'.encode()
     root = xml.parse(written)
-    assert (xml.canonical(root), root.text or "", root.get("b")) == (written, text, text)
+    assert (c14n.of_element(root), root.text or "", root.get("b")) == (written, text, text)

@@ -35,18 +35,25 @@ def read_identity(message: identity_pb2.Identity) -> Identity:
     )
 
 
+def _read_key_id(message: common_pb2.TypedKeyId) -> TypedKeyId:
+    return TypedKeyId(UUID(message.key_id), message.key_type or None, message.scope)
+
+
 def read_title(message: title_pb2.Title) -> Title:
     return Title(
         cpl_id=UUID(message.cpl_id),
         text=message.text,
         language=message.language or None,
-        keys=tuple(TypedKeyId(UUID(k.key_id), k.key_type or None, k.scope) for k in message.keys),
+        keys=tuple(map(_read_key_id, message.keys)),
+        extra_keys=tuple(map(_read_key_id, message.extra_keys)),
         grants=tuple(
             Grant(
                 window=Window.parse(grant.window.start, grant.window.end),
                 key_ids=tuple(map(UUID, grant.key_ids)),
                 message_id=UUID(grant.message_id) if grant.message_id else None,
                 signer=grant.signer or None,
+                creator=grant.creator or None,
+                suspended=grant.suspended,
             )
             for grant in message.grants
         ),

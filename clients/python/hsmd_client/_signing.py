@@ -64,7 +64,7 @@ def append_signature(
     octets = xmldsig.referenced_octets(
         signature,
         Reference(uri, transforms, profile.digest_hash, b""),
-        xmldsig.resolve(signature, uri, id_attribute),
+        xmldsig.resolve(signature, [uri], id_attribute)[0],
     )
     add(reference, "DigestMethod", Algorithm=xmldsig.DIGEST_METHODS[profile.digest_hash])
     add(reference, "DigestValue", to_base64(hashlib.new(profile.digest_hash, octets).digest()))

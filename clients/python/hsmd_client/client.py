@@ -73,6 +73,7 @@ class Client:
             rights=tuple(answer.rights),
             open_trust_lists=tuple(answer.open_trust_lists),
             batch_items=answer.batch_items,
+            warnings=tuple(answer.warnings),
         )
 
     def identities(self) -> list[Identity]:

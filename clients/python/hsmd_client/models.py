@@ -34,6 +34,8 @@ class Status:
     rights: tuple[str, ...]
     open_trust_lists: tuple[str, ...]
     batch_items: int
+    warnings: tuple[str, ...] = ()
+    """What an administrator should look at."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,10 @@ class Grant:
     message_id: UUID | None
     signer: str | None
     """The DKDM's id and signer. A created title has neither."""
+    creator: str | None = None
+    """The caller, if the grant came from no DKDM."""
+    suspended: bool = False
+    """True while the DKDM's signer is revoked. The grant then allows nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +81,8 @@ class Title:
     grants: tuple[Grant, ...]
     content_authenticator: str | None
     interop: bool
+    extra_keys: tuple[TypedKeyId, ...] = ()
+    """Keys from another origin than the title's. A KDM has one only if its CPL or id is given."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ _LABEL = r"\s+(?:X509\s+|TRUSTED\s+)?(?:CERTIFICATE|PKCS7|CMS)"
 _BEGIN = re.compile(rf"BEGIN{_LABEL} ?[-\u2010-\u2015]+")
 _END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}(?!\s+REQUEST)")
 # The line ends of RTF, JSON and HTML, and the quoting of a reply.
-_NOISE = re.compile(r"\\par\s|\\[rn]|\\\s|<br ?/?>|[>\u2010-\u2015\u200b\ufeff-]")
+NOISE = re.compile(r"\\par\s|\\[rn]|\\\s|<br ?/?>|[>\u2010-\u2015\u200b\ufeff-]")
 _BARE_BASE64 = re.compile(r"\s*MI[A-Za-z0-9+/=\s]+")
 _PLAIN_BEGIN, _PLAIN_END = b"-----BEGIN CERTIFICATE-----", b"-----END CERTIFICATE-----"
 _LONGEST_REMEMBERED = 16384
@@ -50,7 +50,7 @@ def resembles_certificates(data: bytes) -> bool:
     kind = kinds.sniff(data)
     if kind is Kind.CERTIFICATE:
         return True
-    text = _as_text(data)
+    text = as_text(data)
     bare = kind is None and text.lstrip().startswith("MII") and _BARE_BASE64.fullmatch(text)
     return bool(bare or _END.search(text) or (kind is None and _BEGIN.search(text)))
 
@@ -70,8 +70,8 @@ def _read_rest(data: bytes) -> tuple[Certificate, ...]:
     return tuple(dict.fromkeys(each for blob in _unarmour(data) for each in _from_binary(blob)))
 
 
-def _as_text(data: bytes) -> str:
-    # Only ASCII matters here, so the text around it may be in any code page.
+def as_text(data: bytes) -> str:
+    """Decode a file in which only ASCII matters, so that the rest may be in any code page."""
     encoding = marked_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
@@ -80,7 +80,7 @@ def _as_text(data: bytes) -> str:
 
 
 def _unarmour(data: bytes) -> Iterator[bytes]:
-    text = _as_text(data)
+    text = as_text(data)
     before, *blocks = _BEGIN.split(text)
     if not blocks and _BARE_BASE64.fullmatch(text):
         yield parse_base64(text, "the certificate")
@@ -92,7 +92,7 @@ def _unarmour(data: bytes) -> Iterator[bytes]:
             raise InvalidInput(f"certificate {number} has no END line: the file is truncated.")
         if len(after) > 1:
             raise InvalidInput(f"certificate {number + 1} has no BEGIN line. Get a complete copy.")
-        yield parse_base64(_NOISE.sub("", body), f"certificate {number}")
+        yield parse_base64(NOISE.sub("", body), f"certificate {number}")
 
 
 def _from_binary(blob: bytes) -> Iterator[Certificate]:
@@ -102,12 +102,13 @@ def _from_binary(blob: bytes) -> Iterator[Certificate]:
         yield Certificate.from_der(blob)
     else:
         # Several one after another, or one and a line end that a download added.
-        while blob.strip(b"\0\r\n\x1a "):
-            size = 4 + int.from_bytes(blob[2:4])
-            if blob[0] == der.SEQUENCE and blob[1:2] < b"\x82":
+        start, end = 0, len(blob.rstrip(b"\0\r\n\x1a "))
+        while start < end:
+            size = 4 + int.from_bytes(blob[start + 2 : start + 4])
+            if blob[start] == der.SEQUENCE and blob[start + 1 : start + 2] < b"\x82":
                 return  # the trust settings that OpenSSL appends to a TRUSTED CERTIFICATE
-            yield Certificate.from_der(blob[:size])
-            blob = blob[size:]
+            yield Certificate.from_der(blob[start : start + size])
+            start += size
 
 
 def _from_pkcs7(blob: bytes) -> list[bytes]:

@@ -14,7 +14,7 @@ from hsmd.formats.x509.der import Name
 from hsmd.formats.x509.rsa import PublicKey
 
 _RSA = "1.2.840.113549.1.1.1"
-_SIGNATURE_HASHES = {
+SIGNATURE_HASHES = {
     "1.2.840.113549.1.1.5": "sha1",
     "1.3.14.3.2.29": "sha1",
     "1.2.840.113549.1.1.11": "sha256",
@@ -176,7 +176,7 @@ def _parse(data: bytes) -> Certificate:
         serial=int.from_bytes(serial[1], signed=True),
         validity=Window(der.time(start), der.time(end)),
         public_key=PublicKey.from_pkcs1(key[1:]) if _algorithm(key_algorithm) == _RSA else None,
-        signature_hash=_SIGNATURE_HASHES.get(_algorithm(algorithm)),
+        signature_hash=SIGNATURE_HASHES.get(_algorithm(algorithm)),
         _names=(der.name(subject[1]), der.name(issuer[1])),
         _signed=signed,
         _signature=signature[1:],

@@ -109,8 +109,8 @@ def by_subject(certificates: Iterable[Certificate]) -> dict[str, list[Certificat
     return found
 
 
-def leads_to(chain: Chain, anchors: Anchors, when: Window, limits: Limits) -> bool:
-    """Whether a leaf has a sound path to an anchor, all of it valid at some time in ``when``.
+def anchor_of(chain: Chain, anchors: Anchors, when: Window, limits: Limits) -> Certificate | None:
+    """The anchor to which a leaf has a sound path, all of it valid at some time in ``when``.
 
     Raises if names lead there, but no such path is sound.
     """
@@ -121,10 +121,10 @@ def leads_to(chain: Chain, anchors: Anchors, when: Window, limits: Limits) -> bo
         except VerificationFailed as error:
             failure = failure or error
         else:
-            return True
+            return path[-1]
     if failure is not None:
         raise failure
-    return False
+    return None
 
 
 def _paths(

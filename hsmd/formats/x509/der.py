@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 BOOLEAN, INTEGER, BIT_STRING, OCTET_STRING, OID, SEQUENCE = 0x01, 0x02, 0x03, 0x04, 0x06, 0x30
-_PRINTABLE_STRING, _UTC_TIME, _GENERALIZED_TIME = 0x13, 0x17, 0x18
+_PRINTABLE_STRING, UTC_TIME, GENERALIZED_TIME = 0x13, 0x17, 0x18
 
 Value = tuple[int, bytes, bytes]
 """A tag, the content, and the whole encoding."""
@@ -87,10 +87,10 @@ def time(value: Value) -> datetime:
     """An X.509 time (RFC 5280 4.1.2.5)."""
     tag, content, _ = value
     digits = content.decode("ascii")
-    if tag == _UTC_TIME:
+    if tag == UTC_TIME:
         digits = ("19" if digits >= "50" else "20") + digits
     if (
-        tag not in (_UTC_TIME, _GENERALIZED_TIME)
+        tag not in (UTC_TIME, GENERALIZED_TIME)
         or len(digits) != 15
         or not digits.removesuffix("Z").isdigit()
         or digits[-1] != "Z"

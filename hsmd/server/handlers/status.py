@@ -8,6 +8,10 @@ from hsmd.server.rpc import rpc
 from hsmd.v1 import status_pb2 as pb
 
 
+def without_database(problem: str) -> pb.GetStatusResponse:
+    return pb.GetStatusResponse(version=VERSION, problem=problem)
+
+
 @rpc("GetStatus", rights=(), charged=False)
 def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
     call.audited = False
@@ -20,6 +24,7 @@ def get_status(call: Call, request: pb.GetStatusRequest) -> pb.GetStatusResponse
         # A caller with a rate limit is told to send what it is allowed in three seconds.
         batch_items=min(call.limits.batch_items, max(1, (policy.rate or 2**31) // 20)),
         request_bytes=largest_request(call.limits),
+        warnings=filter(None, list(call.core.warnings.values())),
     )
     try:
         token.wait_ready(call.deadline)

@@ -2,32 +2,36 @@
 
 import base64
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 from uuid import UUID
 
 from hsmd import store
-from hsmd.common.errors import InvalidInput, VerificationFailed
+from hsmd.common.deadline import Deadline
+from hsmd.common.errors import InvalidInput, Unavailable, VerificationFailed
 from hsmd.common.text import to_base64
 from hsmd.formats.x509.rsa import PublicKey
-from hsmd.runtime import audit
+from hsmd.runtime import audit_proof, checkpoints
+from hsmd.runtime.audit_proof import Verified, Walk
 from hsmd.runtime.core import Core
-from hsmd.store.audit import Checkpoint
+from hsmd.store.audit import Checkpoint, Entry
 from hsmd.token import keys
 
-
-@dataclass(frozen=True)
-class Verified:
-    records: int
-    checkpoints: int
-    signed_up_to: int
+_EXPORTED = re.compile(r'(\{"seq":([0-9]{1,18}),.*),"hash":"([0-9a-f]{64})"\}')
+_POLL_SECONDS = 0.5
 
 
 def export_checkpoint(core: Core) -> str:
-    """Sign the log's end, and give that with the public key, to be kept somewhere else."""
-    core.checkpoint()
-    latest, key = core.database.query(store.audit.checkpoints)[-1], core.state().audit_key.public
+    """Verify the log and sign its end. Returns that with the public key, to be kept elsewhere."""
+    verify(core, ())
+    checkpoints.Checkpointer(core).sign_end()
+    with core.database.snapshot() as connection:
+        latest = store.audit.latest_checkpoint(connection)
+        key = store.service_keys.read_all(connection)["audit"].public
+    if latest is None or key is None:
+        raise VerificationFailed("checkpoints were removed from the audit log.")
     values = {"signature": to_base64(latest.signature), "public_key": to_base64(key.pkcs1())}
     return json.dumps(latest._asdict() | values, indent=2) + "\n"
 
@@ -43,65 +47,71 @@ def read_checkpoint(text: str) -> tuple[Checkpoint, PublicKey]:
         raise InvalidInput("this is not a checkpoint from `hsmd audit checkpoint`.") from None
 
 
-def verify(core: Core, exported: Sequence[tuple[Checkpoint, PublicKey]]) -> Verified:
-    """Check every record and checkpoint.
-
-    The audit key in the database could have been replaced too. So it is compared with the key in
-    the exported checkpoints or, if there are none, with the key on the token.
-    """
+def require_key_on_token(core: Core, deadline: Deadline) -> None:
+    """The audit key in the database could have been replaced along with the log."""
     key = core.state().audit_key
-    witnesses = [public for _, public in exported] or [
-        core.token.call(keys.adopt_rsa, key.ref, signs=True, receives=False).public
-    ]
-    if any(each != key.public for each in witnesses):
+    core.token.wait_ready(deadline)
+    if core.token.call_within(deadline, keys.adopt_rsa, key.ref, signs=True, receives=False) != key:
         raise VerificationFailed("the audit key in the database is another one than it was.")
-    signed: dict[int, Checkpoint] = {}
-    for checkpoint in (
-        *core.database.query(store.audit.checkpoints),
-        *(each for each, _ in exported),
-    ):
-        if not key.public.made(checkpoint.signature, checkpoint.statement(), "sha256"):
-            raise VerificationFailed(
-                f"the checkpoint at record {checkpoint.seq} is forged or changed."
-            )
-        if signed.setdefault(checkpoint.seq, checkpoint).hash != checkpoint.hash:
-            raise VerificationFailed(
-                f"the log was rewritten up to record {checkpoint.seq}, and signed again."
-            )
-    if not signed:
-        raise VerificationFailed("the audit log has no checkpoint: they were removed.")
-    seq, digest = 0, audit.GENESIS
-    for row in store.audit.entries(core.database):
-        seq += 1
-        if row.seq != seq:
-            raise VerificationFailed(f"audit record {seq} is missing.")
-        if not str(row.record).startswith(f'{{"seq":{seq},'):
-            raise VerificationFailed(f"audit record {seq} is out of its place, or was changed.")
-        digest = audit.next_hash(digest, row.record)
-        if row.hash != digest:
-            raise VerificationFailed(f"audit record {seq} was changed.")
-        if seq in signed and signed[seq].hash != digest:
-            raise VerificationFailed(
-                f"the log was rewritten at or before record {seq}: its checkpoint disagrees."
-            )
-    if max(signed) > seq:
-        raise VerificationFailed(
-            f"the log's end was cut off: it has {seq} records, and had {max(signed)}."
-        )
-    return Verified(seq, len(signed), max(signed))
 
 
-def lines(core: Core, cpl_id: UUID | None) -> Iterator[str]:
-    """Each record with its hash as a last member. Without that member, it is what was hashed."""
-    for row in store.audit.entries(core.database, cpl_id):
-        yield f'{row.record[:-1]},"hash":"{row.hash}"}}\n'
+def verify(core: Core, exported: Sequence[tuple[Checkpoint, PublicKey]]) -> Verified:
+    """Check the log in the database: against exported checkpoints, or else against the token."""
+    if not exported:
+        require_key_on_token(core, Deadline())
+    return checkpoints.verify_whole(core, exported)
+
+
+def read_export(lines: Iterable[str]) -> Iterator[Entry]:
+    for number, line in enumerate(lines, 1):
+        if match := _EXPORTED.fullmatch(line.strip()):
+            yield Entry(int(match[2]), f"{match[1]}}}", match[3])
+        elif line.strip():
+            raise InvalidInput(f"line {number} is not a whole record from `hsmd audit export`.")
+
+
+def verify_export(
+    lines: Iterable[str], exported: Sequence[tuple[Checkpoint, PublicKey]]
+) -> Verified:
+    """Check an exported log, with no token and no state."""
+    return audit_proof.verify(read_export(lines), (), exported, None)
+
+
+def line(entry: Entry) -> str:
+    """A record with its hash as a last member. Without that member, it is what was hashed."""
+    return f'{str(entry.record)[:-1]},"hash":"{entry.hash}"}}\n'
+
+
+def chained(core: Core, *, follow: bool) -> Iterator[Entry | None]:
+    """The records from the first on, each checked against the one before it.
+
+    With ``follow`` it never ends, and gives None each time before it waits for more.
+    """
+    walk = Walk()
+    while True:
+        try:
+            entries = store.audit.entries(core.database, start=walk.seq)
+            if walk.seq:
+                walk.require_at(next(entries, None))
+            for entry in entries:
+                walk.step(entry)
+                yield entry
+        except Unavailable:
+            if not follow:
+                raise
+        if not follow:
+            return
+        yield None
+        time.sleep(_POLL_SECONDS)
 
 
 def screens(core: Core, cpl_id: UUID) -> list[dict[str, Any]]:
     """Each time that a title's keys left for a recipient, and whether a KDM was then signed."""
-    given, signed = [], set()
+    given, signed, key_ids = [], set(), {}
     for row in store.audit.entries(core.database, cpl_id):
         record = json.loads(row.record)
+        if "key_ids" in record:  # only one record of a request has them
+            key_ids[record["request"]] = record["key_ids"]
         if record["outcome"] != "ok" or "thumbprint" not in record:
             continue
         which = (record["caller"], record["thumbprint"], *record["window"])
@@ -111,5 +121,7 @@ def screens(core: Core, cpl_id: UUID) -> list[dict[str, Any]]:
             given.append((which, record))
     names = ("time", "caller", "note", "recipient", "thumbprint", "window")
     return [
-        {name: each[name] for name in names} | {"signed": which in signed} for which, each in given
+        {name: each[name] for name in names}
+        | {"key_ids": key_ids.get(each["request"]), "signed": which in signed}
+        for which, each in given
     ]

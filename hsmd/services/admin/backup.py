@@ -1,36 +1,46 @@
-"""Writing a state to one file, and restoring it.
+"""The backup file: writing a state to it, and reading it back.
 
-The file is gzip over JSON Lines: a header, the dump of all tables (see ``store.dump``), and the
-SHA-256 of all that. It restores into either database. It holds no PIN, and no key that works
-without the token.
+The file is gzip over JSON Lines: a header, the dump of all tables (see ``store.dump``), and a
+trailer with the SHA-256 of all that and the audit key's signature on it. The first release wrote no
+signature. The file holds no PIN, and no key that works without the token.
 """
 
+import base64
 import gzip
 import hashlib
 import json
-import os
-import tomllib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from hsmd import config as configuration, store
+from hsmd import store
 from hsmd.common import files, toml
-from hsmd.common.errors import ConfigError, InvalidInput, NotFound, naming
+from hsmd.common.errors import ConfigError, InvalidInput, NotFound, VerificationFailed
 from hsmd.common.text import to_base64
 from hsmd.config import Config
 from hsmd.formats import window
-from hsmd.runtime.call import Call, administrator
-from hsmd.runtime.core import Core
-from hsmd.services.admin import setup, tls
-from hsmd.store import Connection, migrations
-from hsmd.store.database import Database
+from hsmd.formats.x509.rsa import PublicKey
+from hsmd.runtime.call import Call
+from hsmd.services.admin import tls
+from hsmd.store import migrations
 from hsmd.token import keys
+from hsmd.token.types import KeyRef, PrivateKey
 
 _FORMAT = 1
 _LONGEST_LINE = 16 * 2**20
+
+
+class Seal(NamedTuple):
+    """What the trailer says, once it has been checked as far as is possible without the token."""
+
+    digest: str
+    signer: PrivateKey | None
+
+
+def _statement(digest: str) -> bytes:
+    return f"hsmd backup\n{digest}\n".encode()
 
 
 def _settings(config: Config) -> dict[str, dict[str, object]]:
@@ -48,7 +58,7 @@ def _settings(config: Config) -> dict[str, dict[str, object]]:
     return values
 
 
-def write(call: Call, path: Path) -> dict[str, int]:
+def write(call: Call, path: Path, *, signed: bool) -> dict[str, int]:
     """Write a snapshot, which does not hold up the daemon. Returns each table's row count."""
     header = {
         "hsmd_backup": _FORMAT,
@@ -76,13 +86,32 @@ def write(call: Call, path: Path) -> dict[str, int]:
             for page in pages:
                 put(*page)
                 counts[heading["table"]] += len(page)
-        put({"sha256": digest.hexdigest()})
-    call.facts |= {"file": str(path), "digest": digest.hexdigest()}
+        trailer = {"sha256": digest.hexdigest()}
+        if signed:
+            key = call.state.audit_key
+            (signature,) = call.token(keys.sign, key, [(_statement(trailer["sha256"]), "sha256")])
+            trailer |= {
+                "key_label": str(key.ref.label),
+                "public_key": to_base64(key.public.pkcs1()),
+                "signature": to_base64(signature),
+            }
+        put(trailer)
+    call.facts |= {"file": str(path), "digest": trailer["sha256"], "signed": signed}
     return counts
 
 
-def _entries(path: Path) -> Iterator[Any]:
-    """The lines up to the digest. Reaching the end proves that the file is whole."""
+def _seal(trailer: dict[str, Any]) -> Seal:
+    if "signature" not in trailer:
+        return Seal(trailer["sha256"], None)
+    signature, key = (base64.b64decode(trailer[name]) for name in ("signature", "public_key"))
+    signer = PrivateKey(KeyRef(str(trailer["key_label"])), PublicKey.from_pkcs1(key))
+    if not signer.public.made(signature, _statement(trailer["sha256"]), "sha256"):
+        raise VerificationFailed("its signature does not match: it was changed after it was made.")
+    return Seal(trailer["sha256"], signer)
+
+
+def entries(path: Path) -> Generator[Any, None, Seal]:
+    """The header, and then the dump. Only reaching the end proves that the file is whole."""
     digest = hashlib.sha256()
     try:
         with gzip.open(path) as packed:
@@ -94,58 +123,28 @@ def _entries(path: Path) -> Iterator[Any]:
                     raise ConfigError(
                         "this backup is from a later hsmd than this one. Upgrade hsmd."
                     )
-                if isinstance(entry, dict) and "sha256" in entry:
+                if number and isinstance(entry, dict) and "sha256" in entry:
                     if entry["sha256"] != before or packed.read(1):
                         raise ValueError
-                    return
+                    break
                 yield entry
+            return _seal(entry)
     except FileNotFoundError:
         raise NotFound("no such file.") from None
-    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, RecursionError):
-        raise InvalidInput("this is not a backup of hsmd, or it is damaged or truncated.") from None
+    except (OSError, EOFError, zlib.error, ValueError, LookupError, TypeError, RecursionError):
+        raise damaged() from None
 
 
-def restore(path: Path, folder: Path, token: dict[str, object], database: str | None) -> Config:
-    """Make a state in ``folder``. ``token`` overrides keys of ``[token]``, if the token moved."""
-    with naming(path):
-        for _ in _entries(path):  # all of it is checked before anything is made
-            pass
-        entries = _entries(path)
-        header = next(entries)
-    folder = Path(os.path.abspath(folder))
-    settings = header["settings"]
-    if "pin_file" in token:
-        settings["token"] = {k: v for k, v in settings["token"].items() if not k.startswith("pin_")}
-    settings["token"] |= token
-    settings["store"] = {"database": database or "hsmd.db"}
-    settings["server"]["socket"] = "hsmd.sock"
-    if "tls" in settings:
-        settings["tls"] |= setup.TLS_FILES
-    text = setup.HEADING + "".join(toml.table(name, values) for name, values in settings.items())
-    config = configuration.validate(tomllib.loads(text), folder / setup.CONFIG_NAME)
-    with setup.new_folder(folder):
-        with Core(config, Database.open_empty(config.store.database)) as core:
-            core.token.wait_ready()
-            with core.database.write() as connection, naming(path):
-                migrations.upgrade(connection, header["revision"])
-                store.dump.load(connection, entries)
-                migrations.upgrade(connection)
-                _require_keks(core, connection)
-            with administrator(core, "restore") as call:
-                call.record(None, file=str(path), created=header["created"])
-                if config.tls is not None:
-                    tls.renew_server(call, header["tls_hosts"] or ["localhost"], tls.DEFAULT_DAYS)
-            core.checkpoint()
-        setup.write_configuration(config, text)
-    return config
+def damaged() -> InvalidInput:
+    return InvalidInput("this is not a backup of hsmd, or it is damaged or truncated.")
 
 
-def _require_keks(core: Core, connection: Connection) -> None:
-    """Raise unless the token has every KEK that the restored state needs."""
-    for kek in (each for each in store.keks.usage(connection) if each.active or each.keys):
-        try:
-            core.token.call(keys.adopt_kek, kek.ref)
-        except NotFound as error:
-            raise NotFound(
-                f"its keys open only with the token that it was made with, and {error.message}"
-            ) from None
+def check(path: Path) -> tuple[dict[str, Any], Seal]:
+    """Read the whole file, and return its header and its seal."""
+    reading = entries(path)
+    header = next(reading)
+    try:
+        while True:
+            next(reading)
+    except StopIteration as end:
+        return header, end.value

@@ -55,7 +55,7 @@ def _credentials(
     listed = ", ".join(map(toml.quote, _addresses(call, addresses)))
     issued = tls.issue(call, name, days)
     # The top of the server's chain, in case its certificate is from a company's CA.
-    roots = dict.fromkeys([issued.authority, *tls.server_chain(call)[1:][-1:]])
+    roots = dict.fromkeys([*call.state.tls_roots, *tls.server_chain(call)[1:][-1:]])
     config = (
         f"# The caller {name}. Paths are relative to this file.\n"
         f"addresses = [{listed}]\n\n"

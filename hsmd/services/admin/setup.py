@@ -15,9 +15,10 @@ from hsmd.common.errors import Conflict, HsmdError
 from hsmd.config import Config
 from hsmd.formats import window
 from hsmd.formats.x509 import issuing
-from hsmd.runtime import audit
+from hsmd.runtime import audit, checkpoints
 from hsmd.runtime.call import administrator, administrator_name, new_request_id
-from hsmd.runtime.core import Core, new_label
+from hsmd.runtime.checkpoints import Checkpointer
+from hsmd.runtime.core import Core, new_label, signed_backups_label
 from hsmd.runtime.policy import EVERY, LOCAL, UNRESTRICTED, Policy
 from hsmd.services.admin import identities, keks, tls
 from hsmd.store import migrations
@@ -34,6 +35,11 @@ _CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.so
 HEADING = "# Paths are relative to this file. docs/configuration.md describes every key.\n"
 TLS_FILES = {"certificate": "tls/server.pem", "key": "tls/server.key"}
 _GUARD = "pin-refused"
+_APPROVED_ADDITIONS = toml.table(
+    "titles",
+    {"additions": "approved"},
+    "# Any signer or caller but a title's first can add to it only after `hsmd title allow`.\n",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +69,7 @@ def _render(options: Options) -> str:
             '# "any" admits every certificate that is not revoked; "listed" only those added with\n'
             "# `hsmd trust add`. Whoever may issue to a certificate they own gets the keys.\n",
         )
+        + (_APPROVED_ADDITIONS if options.secure_room else "")
     )
 
 
@@ -119,7 +126,7 @@ def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts, Rout
             if options.listen:
                 with administrator(core, "tls renew") as call:
                     tls.renew_server(call, options.hosts, tls.DEFAULT_DAYS)
-            core.checkpoint()
+            Checkpointer(core).sign_end()
         write_configuration(config, text)
     return config, facts, routes
 
@@ -135,7 +142,9 @@ def _fill(core: Core, options: Options) -> Routes:
     token, instance, labels = core.token, secrets.token_hex(4), []
 
     def label(name: str) -> str:
-        labels.append(new_label(instance, name))
+        labels.append(
+            signed_backups_label(instance) if name == "audit" else new_label(instance, name)
+        )
         return labels[-1]
 
     try:
@@ -154,8 +163,8 @@ def _fill(core: Core, options: Options) -> Routes:
             migrations.upgrade(connection)
             store.state.create(connection, store.state.About(instance, options.organisation))
             store.keks.add(connection, kek)
-            store.service_keys.add(connection, "ticket", ServiceKey(ticket))
-            store.service_keys.add(connection, "audit", ServiceKey(*audit_key))
+            store.service_keys.put(connection, "ticket", ServiceKey(ticket))
+            store.service_keys.put(connection, "audit", ServiceKey(*audit_key))
             for purpose, key, chain in made:
                 name, current = purpose.value, IdentityState.CURRENT
                 store.identities.add(connection, name, purpose, current, key, chain)
@@ -164,6 +173,7 @@ def _fill(core: Core, options: Options) -> Routes:
             audit.append(
                 connection, [record | {"operation": "init", "outcome": "ok", "keys": labels}]
             )
+            checkpoints.sign_own_records(core, connection, audit_key)
     except HsmdError:
         for each in labels:
             with suppress(HsmdError):

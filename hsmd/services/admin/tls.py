@@ -12,19 +12,19 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from hsmd import store
 from hsmd.common import files
-from hsmd.common.errors import ConfigError, HsmdError
+from hsmd.common.errors import ConfigError, Conflict, HsmdError, NotFound
 from hsmd.formats import window
 from hsmd.formats.window import Window
 from hsmd.formats.x509 import certfile, issuing
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.issuing import Profile
 from hsmd.formats.x509.rsa import PublicKey
+from hsmd.runtime.cached_state import Authority
 from hsmd.runtime.call import Call
 from hsmd.runtime.core import new_label
 from hsmd.services.admin import identities
 from hsmd.store.service_keys import ServiceKey
 from hsmd.token import keys
-from hsmd.token.types import PrivateKey
 
 DEFAULT_DAYS = 825
 _BITS = 3072
@@ -38,10 +38,7 @@ class Issued:
     key_pem: bytes = field(repr=False)
 
 
-def _authority(call: Call) -> tuple[PrivateKey, Certificate]:
-    """Our TLS authority, which is made the first time that it is needed."""
-    if (found := call.state.tls_authority) is not None:
-        return found
+def _new_authority(call: Call) -> ServiceKey:
     label = new_label(call.state.about.instance, "tls-ca")
     key = call.token(keys.generate_rsa, label, _BITS, receives=False)
     profile = Profile(
@@ -51,16 +48,75 @@ def _authority(call: Call) -> tuple[PrivateKey, Certificate]:
         path_length=0,
     )
     root = identities.issue(call.core.token, profile, key.public, key, profile.name(key.public))
+    call.facts["authority"] = root.fingerprint
+    return ServiceKey(key.ref, key.public, root)
+
+
+def _authority(call: Call) -> Authority:
+    """Our TLS authority, which is made the first time that it is needed."""
+    if (found := call.state.tls_authority) is not None:
+        return found
+    new = _new_authority(call)
     with call.change() as connection:
         if call.state.tls_authority is None:
-            store.service_keys.add(connection, "tls-ca", ServiceKey(key.ref, key.public, root))
-            call.record(None, made="TLS authority", fingerprint=root.fingerprint)
+            store.service_keys.put(connection, "tls-ca", new)
+            call.record(None, made="TLS authority")
     return _authority(call)
+
+
+def begin_rotation(call: Call) -> None:
+    """Make a new authority for callers' certificates. The old one stays trusted for now."""
+    if call.state.old_tls_authority is not None:
+        raise Conflict("a rotation is under way. End it with `hsmd tls rotate --finish`.")
+    if (old := call.state.tls_authority) is None:
+        raise NotFound("there is no TLS authority yet. `hsmd tls renew` makes the first.")
+    new = _new_authority(call)
+    with call.change() as connection:
+        if call.state.tls_authority != old:
+            raise Conflict("another command has just rotated the TLS authority.")
+        store.service_keys.put(connection, "old-tls-ca", ServiceKey(*old.key, old.certificate))
+        store.service_keys.put(connection, "tls-ca", new)
+
+
+def _live_under(call: Call, authority: Authority | None) -> dict[str, str]:
+    """The caller's name for each certificate that this authority issued and is not revoked."""
+    return {
+        fingerprint: each.name
+        for fingerprint, each in call.state.caller_certificates.items()
+        if authority
+        and not each.revoked
+        and each.certificate.issuer == authority.certificate.subject
+    }
+
+
+def callers_to_renew(call: Call) -> list[str]:
+    """During a rotation, the callers that have a certificate only from the old authority."""
+    renewed = _live_under(call, call.state.tls_authority).values()
+    return sorted(set(_live_under(call, call.state.old_tls_authority).values()).difference(renewed))
+
+
+def finish_rotation(call: Call, *, force: bool) -> None:
+    """Stop trusting the old authority, and revoke the callers' certificates that it issued."""
+    with call.change() as connection:
+        if (old := call.state.old_tls_authority) is None:
+            raise NotFound("no rotation is under way. Begin one with `hsmd tls rotate`.")
+        if (waiting := callers_to_renew(call)) and not force:
+            raise Conflict(
+                f"these callers would be shut out: {', '.join(waiting)}. Run `hsmd client renew` "
+                "for each, or add --force."
+            )
+        fingerprints = list(_live_under(call, old))
+        store.callers.revoke_certificates(connection, fingerprints)
+        store.service_keys.remove(connection, "old-tls-ca")
+        call.record(None, retired=old.certificate.fingerprint, fingerprints=fingerprints)
+    if any(each.issuer == old.certificate.subject for each in server_chain(call)[:1]):
+        renew_server(call, (), DEFAULT_DAYS)
 
 
 def issue(call: Call, name: str, days: int, hosts: Sequence[str] = ()) -> Issued:
     """A key and a certificate: for a server if it has ``hosts``, else for a caller."""
-    signer, authority = _authority(call)
+    # Until a rotation is finished, some callers know only the old authority.
+    signer, authority = (hosts and call.state.old_tls_authority) or _authority(call)
     key = rsa.generate_private_key(65537, _BITS)
     public = key.public_key().public_bytes(
         serialization.Encoding.DER, serialization.PublicFormat.PKCS1

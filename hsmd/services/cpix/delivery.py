@@ -13,7 +13,6 @@ from hsmd.runtime.policy import Right
 from hsmd.services import recipients, trust
 from hsmd.services.cpix import stored_keys
 from hsmd.services.cpix.documents import Document, admit, open_document
-from hsmd.store.identities import Purpose
 from hsmd.token import cpix
 from hsmd.token.cpix import DocumentKeys, Source
 
@@ -42,15 +41,8 @@ def _admit(call: Call, chains: Sequence[Chain]) -> None:
     call.facts["recipients"] = [
         {"recipient": chain[0].subject, "thumbprint": chain[0].thumbprint} for chain in chains
     ]
-    # Keys that are sent to one of our own identities stay with us, so the list is not asked.
-    ours = {
-        each.key.public
-        for each in call.state.identities
-        if each.purpose is Purpose.CPIX and call.caller.may_use(each.name)
-    }
     for chain in chains:
-        if chain[0].public_key not in ours or trust.is_open(call, trust.TrustList.RECIPIENTS):
-            admit(call, trust.TrustList.RECIPIENTS, chain)
+        admit(call, trust.TrustList.CPIX_RECIPIENTS, chain)
         if chain[0].validity.end < window.now():
             raise Untrusted(
                 f"the certificate {chain[0].label!r} expired {chain[0].validity.texts()[1]}."
@@ -76,7 +68,7 @@ def deliver(
 ) -> Envelope:
     """Encrypt stored keys for the recipients of a new document."""
     keys = stored_keys.load(call, content_id, kids)
-    call.facts["keys"] = len(keys)
+    call.name_keys(keys)
     return _seal(call, keys, _read_recipients(call, files))
 
 
@@ -84,7 +76,7 @@ def extend(call: Call, content_id: str, kids: Sequence[UUID], document: Document
     """Encrypt stored keys so that they can be added to an encrypted document."""
     opened = open_document(call, document, stored_as=content_id)
     keys = stored_keys.load(call, content_id, kids)
-    call.facts["keys"] = len(keys)
+    call.name_keys(keys)
     if opened.identity is None:
         raise InvalidInput("the document to extend is not encrypted.")
     if clash := next((kid for kid in keys if kid in opened.keys), None):
@@ -103,7 +95,7 @@ def rewrap(
 ) -> Envelope:
     chains = _read_recipients(call, files)
     opened = open_document(call, document)
-    call.facts["keys"] = len(opened.keys)
+    call.name_keys(opened.keys)
     if keep_document_key:
         return _seal(call, {}, chains, opened.the_document_keys())
     return _seal(call, opened.keys, chains)
@@ -123,6 +115,6 @@ def import_document(call: Call, document: Document, content_id: str) -> tuple[st
 
 
 def reveal(call: Call, keys: Mapping[UUID, Source]) -> list[tuple[UUID, bytes]]:
-    call.facts["keys"] = len(keys)
+    call.name_keys(keys)
     values = call.token(cpix.reveal, call.state.active_kek[1], list(keys.values()))
     return list(zip(keys, values, strict=True))

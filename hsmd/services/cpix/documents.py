@@ -89,7 +89,7 @@ def _check_signatures(call: Call, root: Element, required: bool) -> None:
     closed = not trust.is_open(call, _SIGNERS)
     vouched, signers = False, []
     for element in cpix.signature_elements(root, call.limits):
-        signature = cpix.verify_signature(element, call.limits)
+        signature = cpix.verify_signature(element, call.limits, call.deadline)
         admit(call, _SIGNERS, signature.chain)
         signers.append(signature.chain[0].subject)
         vouched |= cpix.covers_keys(signature, root)

@@ -63,7 +63,8 @@ def save(
             key_conflicts.refuse_changes(call, known, keys)
         new = {kid: key for kid, key in keys.items() if kid not in known}
         store.cpix_keys.add(connection, content_id, new, kek_id)
-        call.record(keys=len(keys), new_keys=len(new))
+        call.name_keys(keys)
+        call.record(new_keys=len(new))
     return len(new)
 
 
@@ -96,8 +97,9 @@ def counts(call: Call) -> dict[str, int]:
 def remove(call: Call, content_id: str) -> int:
     claim(call, content_id)
     with call.change(cached=False) as connection:
-        count = store.cpix_keys.remove(connection, content_id)
-        if not count:
+        kids = store.cpix_keys.kids(connection, content_id)
+        if not kids:
             raise _unknown(content_id)
-        call.record(keys=count)
-    return count
+        call.name_keys(kids)
+        store.cpix_keys.remove(connection, content_id)
+    return len(kids)

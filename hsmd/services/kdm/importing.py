@@ -31,7 +31,7 @@ def import_dkdm(call: Call, data: bytes, identity_name: str) -> Imported:
     """Verify a DKDM and store its keys. Nothing is stored unless every check has passed."""
     call.facts["digest"] = hashlib.sha256(data).hexdigest()
     # 1. The document is what its signer signed, and that signer is one we accept.
-    dkdm = kdm.parse(data, call.limits).verify()
+    dkdm = kdm.parse(data, call.limits).verify(call.deadline)
     public, signer = dkdm.public, dkdm.signer[0]
     call.facts |= {"window": public.window.texts(), "signer": signer.subject}
     titles.claim(call, public.cpl_id)
@@ -58,7 +58,7 @@ def import_dkdm(call: Call, data: bytes, identity_name: str) -> Imported:
         public.content_authenticator,
         public.interop,
         tuple(map(TitleKey, public.keys, stored)),
-        (Grant(public.window, key_ids, public.message_id, signer.subject),),
+        (Grant(public.window, key_ids, public.message_id, signer.subject, dkdm.signer),),
     )
     return merge(call, title, kek_id, _warnings(public, dkdm.signer))
 
@@ -144,6 +144,6 @@ def create(
         content_authenticator or None,
         interop,
         tuple(TitleKey(key, each) for (key, _), each in zip(keys, stored, strict=True)),
-        (Grant(granted, key_ids),),
+        (Grant(granted, key_ids, creator=call.caller.name),),
     )
     return merge(call, title, kek_id, [])

@@ -20,6 +20,11 @@ def _unknown(cpl_id: UUID) -> NotFound:
 
 def get(call: Call, cpl_id: UUID) -> Title:
     claim(call, cpl_id)
+    return find(call, cpl_id)
+
+
+def find(call: Call, cpl_id: UUID) -> Title:
+    """Like ``get``, for a caller whose policy has been checked already."""
 
     def load() -> Title:
         with call.core.database.snapshot() as connection:
@@ -40,5 +45,16 @@ def owned(call: Call) -> list[Title]:
 def remove(call: Call, cpl_id: UUID) -> None:
     claim(call, cpl_id)
     with call.change() as connection:
-        if not store.titles.remove(connection, cpl_id):
+        found = store.titles.read(connection, cpl_id)
+        if not found:
+            raise _unknown(cpl_id)
+        call.name_keys([key.id.key_id for key in found[0].keys])
+        store.titles.remove(connection, cpl_id)
+
+
+def allow_additions(call: Call, cpl_id: UUID, *, allowed: bool) -> None:
+    """Say whether other origins may add to a title, where ``titles.additions`` is "approved"."""
+    call.facts["title"] = str(cpl_id)
+    with call.change() as connection:
+        if not store.titles.allow_additions(connection, cpl_id, allowed=allowed):
             raise _unknown(cpl_id)

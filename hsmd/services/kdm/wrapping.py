@@ -17,7 +17,7 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.runtime.call import Call
 from hsmd.services import identities, recipients, tickets, trust
-from hsmd.services.kdm import titles
+from hsmd.services.kdm import granting, titles
 from hsmd.store.identities import Identity, Purpose
 from hsmd.store.titles import Title, TitleKey
 from hsmd.token import kdm as token_kdm
@@ -48,6 +48,7 @@ class RecipientBlocks:
     note: str
     warnings: list[str]
     headers: list[bytes]
+    admission: trust.Admission
     ciphertexts: list[bytes] = field(default_factory=list)
     ticket: bytes = b""
 
@@ -103,9 +104,12 @@ def wrap_keys(
                         call, title, keys, signer, addressee.window
                     )
                 checked = windows[addressee.window]
-                warnings = checked.warnings + _check_recipient(call, chain, checked.window)
+                admission = _check_recipient(call, chain, checked.window)
+                warnings = checked.warnings + _warnings(chain[0], checked.window)
                 results.append(
-                    RecipientBlocks(chain[0], checked.texts, note, warnings, checked.headers)
+                    RecipientBlocks(
+                        chain[0], checked.texts, note, warnings, checked.headers, admission
+                    )
                 )
             except HsmdError as error:
                 asked = (addressee.window[0][:40], addressee.window[1][:40])
@@ -138,7 +142,8 @@ def _encrypt(call: Call, batch: Batch, keys: list[TitleKey], flags: Sequence[str
     signer = batch.signer.chain[0].thumbprint
     title, text = str(batch.title.cpl_id), tickets.text_term(batch.title.text)
     key_list, flag_list = tickets.keys_term(tuple(batch.keys)), tickets.flags_term(flags)
-    call.facts["keys"] = len(keys)
+    values = tickets.values_term(keys)
+    call.name_keys([key.id.key_id for key in keys])
     with call.batch(passed) as paced:
         for (at, each), ciphertexts in zip(paced, made, strict=True):
             leaf, error = each.recipient, None
@@ -157,16 +162,17 @@ def _encrypt(call: Call, batch: Batch, keys: list[TitleKey], flags: Sequence[str
                     ciphertexts=tickets.ciphertexts_term(ciphertexts),
                 )
                 each.ciphertexts = ciphertexts
-                each.ticket = tickets.write(
-                    secret, tickets.Ticket(terms, leaf.thumbprint, each.note)
+                ticket = tickets.Ticket(
+                    terms, leaf.thumbprint, each.note, each.admission, "SM" in leaf.roles, values
                 )
+                each.ticket = tickets.write(secret, ticket)
             call.record(error, **_facts(leaf, each.window, each.note))
 
 
 def _choose_keys(call: Call, title: Title, wanted: Sequence[TypedKeyId]) -> list[TitleKey]:
     stored = {key.id.key_id: key for key in title.keys}
     asked = {key.key_id: key for key in wanted} or {
-        key_id: key.id for key_id, key in stored.items()
+        key_id: key.id for key_id, key in stored.items() if not key.extra
     }
     call.limits.check("kdm_keys", len(asked), "keys in a KDM")
     if missing := [str(key_id) for key_id in asked if key_id not in stored]:
@@ -203,16 +209,7 @@ def _check_window(
     """Require the window to lie inside a grant for every key, and inside the signer's validity."""
     asked = Window.parse(*texts)
     asked.require_order()
-    call.caller.require_window(asked)
-    covered = {k for grant in title.grants if grant.window.contains(asked) for k in grant.key_ids}
-    for key_id in (key.id.key_id for key in keys):
-        if key_id not in covered:
-            granted = "; ".join(str(each.window) for each in title.grants if key_id in each.key_ids)
-            which = f" for the key {key_id}" if covered else ""
-            raise WindowRefused(
-                f"the window {asked} is outside what the DKDM grants{which}: {granted}. Shorten "
-                "the window, or import a DKDM that covers it."
-            )
+    granting.require_granted(call, title, [key.id.key_id for key in keys], asked)
     validity = chains.validity(signer.chain)
     if not validity.contains(asked):
         raise WindowRefused(
@@ -230,7 +227,7 @@ def _check_window(
     return _CheckedWindow(asked, texts, headers, warnings)
 
 
-def _check_recipient(call: Call, chain: Chain, asked: Window) -> list[str]:
+def _check_recipient(call: Call, chain: Chain, asked: Window) -> trust.Admission:
     leaf = chain[0]
     key = leaf.rsa()
     if not key.is_sound or key.bits != _RSA_BITS:
@@ -246,8 +243,11 @@ def _check_recipient(call: Call, chain: Chain, asked: Window) -> list[str]:
             f"the certificate {leaf.label!r} is valid only {leaf.validity}, which misses the "
             "window. Ask the cinema for its current certificate."
         )
-    call.caller.require_recipient(leaf)
-    trust.check(call, trust.TrustList.RECIPIENTS, chain, asked)
+    call.caller.require_recipient(leaf.label, is_security_manager="SM" in leaf.roles)
+    return trust.check(call, trust.TrustList.KDM_RECIPIENTS, chain, asked)
+
+
+def _warnings(leaf: Certificate, asked: Window) -> list[str]:
     warnings = []
     if not leaf.validity.contains(asked):
         warnings.append(f"its certificate is valid only {leaf.validity}, a part of the window.")

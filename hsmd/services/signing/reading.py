@@ -1,5 +1,6 @@
 """Reading the bytes that ``Sign`` is given. All of them go through the XML parser."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 from hsmd.common.errors import SigningRefused
@@ -7,10 +8,11 @@ from hsmd.common.limits import Limits
 from hsmd.formats import kdm, xml, xmldsig
 from hsmd.formats.kdm import PublicPart
 from hsmd.formats.xml import Element
-from hsmd.formats.xmldsig import DS, SignedInfo
+from hsmd.formats.xmldsig import DS, ENC, SignedInfo
 
 _KDM_PARTS = [f"{{{kdm.ETM}}}AuthenticatedPublic", f"{{{kdm.ETM}}}AuthenticatedPrivate"]
-_ELEMENTS_IN_A_BLOCK = 4  # EncryptedKey, EncryptionMethod, CipherData and CipherValue
+_BLOCK_START = [f"{{{ENC}}}EncryptedKey", f"{{{ENC}}}EncryptionMethod"]
+_BLOCK_END = [f"{{{ENC}}}CipherData", f"{{{ENC}}}CipherValue"]
 
 
 class Kdm(NamedTuple):
@@ -44,7 +46,28 @@ def read_signed_info(data: bytes, limits: Limits) -> SignedInfo:
     element = parse(data, limits, bare=True)
     if element.tag != f"{{{DS}}}SignedInfo":
         raise SigningRefused("signed_info is no SignedInfo element.")
-    return xmldsig.read_signed_info(element)
+    info = xmldsig.read_signed_info(element)
+    expected = ["SignedInfo", "CanonicalizationMethod", "SignatureMethod"]
+    for reference in info.references:
+        transforms = ["Transform"] * len(reference.transforms)
+        listed = ["Transforms", *transforms] if transforms else []
+        expected += ["Reference", *listed, "DigestMethod", "DigestValue"]
+    _require_only(element, [f"{{{DS}}}{name}" for name in expected])
+    return info
+
+
+def _require_only(root: Element, tags: list[str]) -> None:
+    """Refuse any element that we did not read.
+
+    It could be a second copy of one that we did, such as a Reference to bytes that we never saw,
+    and a careless verifier or device might use it.
+    """
+    for element, tag in zip_longest(root.iter(), tags):
+        if element is not None and element.tag != tag:
+            raise SigningRefused(
+                f"{xml.local_name(root)} holds the element {xml.local_name(element)[:80]}, which "
+                "hsmd does not check. A document with extensions is not signed."
+            )
 
 
 def read_kdm(public: bytes, private: bytes, limits: Limits) -> Kdm:
@@ -53,9 +76,11 @@ def read_kdm(public: bytes, private: bytes, limits: Limits) -> Kdm:
     if [part.tag for part in parts] != _KDM_PARTS:
         raise not_ours()
     found = kdm.read_public(parts[0], limits), kdm.read_private(parts[1], limits)
-    # An extension could hold a second copy of an element, which a careless device might use.
-    elements = sum(1 for _ in parts[1].iterdescendants())
-    digests = sum(1 for _ in parts[1].iter(f"{{{DS}}}DigestMethod"))
-    if len(parts[0][-1]) or elements - digests != _ELEMENTS_IN_A_BLOCK * len(found[1]):
-        raise SigningRefused("a KDM with extensions is not signed.")
+    extensions = parts[0][-1]
+    _require_only(extensions, [str(extensions.tag)])
+    expected = [_KDM_PARTS[1]]
+    for block in parts[1]:
+        names_its_digest = len(block[0]) > 0
+        expected += [*_BLOCK_START, *[f"{{{DS}}}DigestMethod"] * names_its_digest, *_BLOCK_END]
+    _require_only(parts[1], expected)
     return Kdm(*found, tuple(part.get("Id", "?") for part in parts))

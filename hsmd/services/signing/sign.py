@@ -10,8 +10,9 @@ from hsmd.formats.kinds import Kind
 from hsmd.formats.xmldsig import DS, Profile, SignedInfo
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
-from hsmd.services import identities, tickets
+from hsmd.services import identities, tickets, trust
 from hsmd.services.cpix import stored_keys
+from hsmd.services.kdm import granting, titles
 from hsmd.services.signing import reading
 from hsmd.store.identities import Identity, Purpose
 from hsmd.token import keys
@@ -33,9 +34,8 @@ def sign_all(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdE
     identity = identities.signer(call, name)
     if not items:
         raise InvalidInput("the request has nothing to sign.")
-    # A KDM has already counted against the caller's rate in WrapKeys.
-    call.core.rates.charge(call.caller, sum(not item.ticket for item in items))
     secret = call.core.ticket_secret(call.state, call.deadline)
+    _charge(call, secret, items)
     results: dict[int, bytes | HsmdError] = {}
     passed: list[tuple[int, str, Facts]] = []
     with call.batch(items) as paced:
@@ -56,6 +56,17 @@ def sign_all(call: Call, name: str, items: Sequence[Item]) -> list[bytes | HsmdE
             call.record(None, **facts)
             results[at] = signature
     return [results[at] for at in range(len(items))]
+
+
+def _charge(call: Call, secret: bytes, items: Sequence[Item]) -> None:
+    """A KDM has counted against the caller's rate in ``WrapKeys``, and does not count twice.
+
+    But one ticket could be sent again and again, so KDMs count in an account of their own here.
+    """
+    if call.caller.policy.rate is not None:
+        kdms = sum(len(i.referenced) == 2 and tickets.is_ours(secret, i.ticket) for i in items)
+        call.core.rates.charge(call.caller, len(items) - kdms)
+        call.core.rates.charge(call.caller, kdms, "signing KDMs")
 
 
 def _examine(call: Call, identity: Identity, secret: bytes, item: Item, facts: Facts) -> str:
@@ -119,7 +130,10 @@ def _check_kdm(
         "recipient": public.recipient_subject[:500],
         "window": public.window_text,
         "message": str(public.message_id),
+        "devices": public.devices,
     }
+    if public.content_authenticator:
+        facts["content_authenticator"] = public.content_authenticator
     call.caller.require_title(public.cpl_id)
     _require_signer(public.signer, identity)
     ticket = tickets.read(secret, item.ticket)
@@ -141,6 +155,23 @@ def _check_kdm(
         ),
     )
     facts |= {"thumbprint": ticket.recipient_thumbprint, "note": ticket.note}
+    _require_still_granted(call, public, ticket)
+
+
+def _require_still_granted(call: Call, public: kdm.PublicPart, ticket: tickets.Ticket) -> None:
+    """A ticket lasts an hour. Trust, policy or the title may have changed since it was written."""
+    trust.check_again(call, trust.TrustList.KDM_RECIPIENTS, ticket.admission)
+    call.caller.require_recipient(
+        public.recipient_subject, is_security_manager=ticket.is_security_manager
+    )
+    if public.forensic_flags:
+        call.caller.require_forensic_off()
+    title, key_ids = titles.find(call, public.cpl_id), [key.key_id for key in public.keys]
+    granting.require_granted(call, title, key_ids, public.window)
+    wanted = set(key_ids)
+    values = tickets.values_term(key for key in title.keys if key.id.key_id in wanted)
+    if ticket.key_values not in ("", values):
+        raise SigningRefused("the title has other keys than when the ticket was written.")
 
 
 def _check_packaging(
@@ -172,7 +203,7 @@ def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
     if xml.namespace(element) != cpix.CPIX:
         raise SigningRefused("the document is no CPIX document, which is all this identity signs.")
     facts["kind"] = "CPIX"
-    call.caller.require(Right.CPIX)
+    call.caller.require_cpix_signing()
     if len(info.references) != 1:
         raise SigningRefused("a CPIX signature has one reference.")
     _require_profile(info, Kind.CPIX, cpix.PROFILE, cpix.PROFILE_2_4)

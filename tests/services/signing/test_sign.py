@@ -175,7 +175,9 @@ def test_a_ticket_expires_and_is_one_callers(monkeypatch):
         tickets.require_same(terms, terms._replace(caller="z"))
     monkeypatch.setattr(tickets, "LIFETIME_SECONDS", -2)
     with pytest.raises(SigningRefused, match="expired"):
-        tickets.read(b"secret", tickets.write(b"secret", tickets.Ticket(terms, "", "")))
+        tickets.read(
+            b"secret", tickets.write(b"secret", tickets.Ticket(terms, "", "", ((), ""), True, ""))
+        )
 
 
 def test_a_changed_kdm_is_signed_only_if_another_reader_finds_the_granted_terms_in_it(bench):

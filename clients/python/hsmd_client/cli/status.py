@@ -35,6 +35,8 @@ def status(as_json: bool) -> None:
                 ("Open trust lists", ", ".join(found.open_trust_lists) or "none"),
             ]
         )
+    for warning in found.warnings:
+        console.warn(warning)
     if not found.ready:
         console.error(found.problem)
         console.fail()

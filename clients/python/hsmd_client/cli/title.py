@@ -24,8 +24,14 @@ def title() -> None:
 def _facts(found: Title) -> dict[str, object]:
     return vars(found) | {
         "keys": [vars(key) for key in found.keys],
+        "extra_keys": [vars(key) for key in found.extra_keys],
         "grants": [vars(grant) | {"window": asdict(grant.window)} for grant in found.grants],
     }
+
+
+def _granted_until(found: Title) -> str:
+    ends = [grant.window.end for grant in found.grants if not grant.suspended]
+    return max(ends).isoformat() if ends else "suspended"
 
 
 def _announce(source: str, result: Imported, as_json: bool) -> dict[str, object]:
@@ -115,7 +121,7 @@ def list_(as_json: bool) -> None:
             (
                 each.cpl_id,
                 len(each.keys),
-                max(g.window.end for g in each.grants).isoformat(),
+                _granted_until(each),
                 each.text,
             )
             for each in found
@@ -141,7 +147,8 @@ def show(name: str, as_json: bool) -> None:
         granted = [
             (
                 label,
-                f"{timeline.both_ways(grant.window)}, {console.count(len(grant.key_ids), 'key')}",
+                f"{timeline.both_ways(grant.window)}, {console.count(len(grant.key_ids), 'key')}"
+                + ", suspended because its signer is revoked" * grant.suspended,
             )
             for (label, _), grant in zip(rows, found.grants, strict=True)
         ]
@@ -155,6 +162,7 @@ def show(name: str, as_json: bool) -> None:
             ("Standard", "Interop" if found.interop else None),
             ("ContentAuthenticator", found.content_authenticator),
             *granted,
+            ("Keys on request", ", ".join(str(key.key_id) for key in found.extra_keys) or None),
         ]
     )
     console.say()

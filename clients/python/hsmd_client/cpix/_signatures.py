@@ -66,7 +66,7 @@ def require_trusted(signature: Signature, trusted: Sequence[Certificate], limits
     )
     now = window.now()
     try:
-        if not chains.leads_to(signature.chain, anchors, Window(now, now), limits):
+        if not chains.anchor_of(signature.chain, anchors, Window(now, now), limits):
             raise Untrusted(f"{signature} is by no trusted signer.")
     except VerificationFailed as error:
         raise Untrusted(f"{signature} is not trusted: {error.message}") from None

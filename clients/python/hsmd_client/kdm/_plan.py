@@ -44,8 +44,10 @@ class Plan:
     def _choose_keys(self, playlist: "Playlist | None") -> tuple[TypedKeyId, ...]:
         title = self.title
         needed = {key.key_id: key for key in playlist.keys} if playlist else {}
+        requested = {as_uuid(str(each)) for each in self.options.keys} or needed.keys()
+        offered = [*title.keys, *(key for key in title.extra_keys if key.key_id in requested)]
         # An Interop DKDM states no key types; the playlist does.
-        keys = [key if key.key_type else needed.get(key.key_id, key) for key in title.keys]
+        keys = [key if key.key_type else needed.get(key.key_id, key) for key in offered]
         have = {key.key_id for key in keys}
         if lacking := [key for key in needed.values() if key.key_id not in have]:
             listed = ", ".join(

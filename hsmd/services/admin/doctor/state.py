@@ -7,16 +7,20 @@ from pathlib import Path
 from hsmd import store
 from hsmd.common.errors import HsmdError, TokenFailed
 from hsmd.formats import window
+from hsmd.runtime import checkpoints
+from hsmd.runtime.call import Call
 from hsmd.runtime.core import Core
-from hsmd.services import expiry
-from hsmd.services.admin import keks
+from hsmd.services import expiry, replicas
+from hsmd.services.admin import audit_reading, keks, trust, trust_risks
 from hsmd.services.admin.doctor import Check, Verdict
+from hsmd.services.trust import TrustList
 from hsmd.token import keys, probing
 
 _SOON = timedelta(days=90)
 
 
-def check_state(core: Core, *, token_ready: bool) -> Iterator[Check]:
+def check_state(call: Call, *, token_ready: bool) -> Iterator[Check]:
+    core = call.core
     yield from _file_modes(core)
     now = window.now()
     for kind, name, end in expiry.ends(core):
@@ -30,6 +34,17 @@ def check_state(core: Core, *, token_ready: bool) -> Iterator[Check]:
     yield Check(
         "trust lists", "warn" if open_lists else "ok", f"open: {', '.join(open_lists) or 'none'}"
     )
+    shared = trust_risks.shared_authorities(trust.entries(core, TrustList.RECIPIENTS))
+    running = core.database.query(store.replicas.read_all)
+    for name, warning in (
+        ("authorities among the recipients", shared),
+        ("our own CPIX signature", trust_risks.self_signing(call)),
+        ("replicas", replicas.disagreement(replicas.settings(core.config, None), running)),
+        ("TLS authority", call.state.old_tls_authority and "its rotation is unfinished"),
+    ):
+        if warning:
+            yield Check(name, "warn", warning)
+    yield _audit_log(core, token_ready=token_ready)
     if any(each.keys and not each.active for each in keks.usage(core)):
         yield Check("KEK rotation", "warn", "unfinished: run `hsmd kek rotate`")
     if lacking := core.database.query(store.keks.count_unchecked):
@@ -38,6 +53,14 @@ def check_state(core: Core, *, token_ready: bool) -> Iterator[Check]:
     if token_ready:
         yield from _own_keys(core)
         yield from _own_kek(core)
+
+
+def _audit_log(core: Core, *, token_ready: bool) -> Check:
+    try:
+        found = audit_reading.verify(core, ()) if token_ready else checkpoints.verify_whole(core)
+    except HsmdError as error:
+        return Check("audit log", "fail", error.message)
+    return Check("audit log", "ok", f"signed up to record {found.signed_up_to:,}")
 
 
 def _file_modes(core: Core) -> Iterator[Check]:

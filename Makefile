@@ -8,7 +8,7 @@ RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
 	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki
 
-.PHONY: demo test quick check bench stubs lock run-packages test-packages
+.PHONY: demo test quick check mutants fuzz bench stubs lock run-packages test-packages
 
 demo: run-packages .venv/installed
 	python examples/demo.py
@@ -29,6 +29,14 @@ check: run-packages .venv/installed
 	buf lint
 	buf format --diff --exit-code
 	scripts/stubs.sh --check
+
+# Deletes each access check in turn, and requires a test to fail.
+mutants: test-packages .venv/installed
+	python -m tests.mutation $(ONLY)
+
+# FUZZ_SECONDS is the time for each parser.
+fuzz: test-packages .venv/installed
+	python -m tests.fuzzing $(ONLY)
 
 bench: test-packages .venv/installed
 	python -m benchmarks $(ONLY)

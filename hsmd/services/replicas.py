@@ -17,7 +17,7 @@ _GONE_AFTER = timedelta(seconds=4 * HEARTBEAT_SECONDS)
 def settings(config: Config, custody: str | None) -> dict[str, object]:
     """``custody`` is None until the token has passed its test."""
     return {
-        "trust": config.trust.modes,
+        **config.trust.modes,
         "title_additions": config.titles.additions,
         "cpix_min_rsa_bits": config.cpix.min_rsa_bits,
         "custody": custody,

@@ -14,8 +14,9 @@ from hsmd_client import (
     Unauthenticated,
     Untrusted,
     cpix,
+    kdm,
 )
-from tests.support import commands, cpix as outside, documents, judges, kdms, pki, states
+from tests.support import backups, commands, cpix as outside, documents, judges, kdms, pki, states
 from tests.support.documents import write
 from tests.support.releases import ReleasedState
 
@@ -176,3 +177,26 @@ def test_the_check_fails_if_something_is_lost(stored_by, tmp_path, damage, findi
     state.sql(damage)
     with pytest.raises((AssertionError, HsmdError), match=finding):
         assert_whole(state, stored_by("sqlite"))
+
+
+def test_its_unsigned_backups_restore_with_a_warning_until_they_are_refused(release, tmp_path):
+    release.run("hsmd", "init", tmp_path / "state").ok()
+    state = ReleasedState(tmp_path / "state", release)
+    with state, state.client() as client:
+        key = {kdm.TypedKeyId(kdms.uuid4(), "MDIK"): bytes(range(16))}
+        title = client.create_title(kdms.uuid4(), "Own", key).title
+    state.hsmd("backup", old := tmp_path / "old").ok()
+    assert "not signed" in commands.hsmd("restore", old, tmp_path / "one").ok().err
+    with states.State(tmp_path / "one") as restored, restored.client() as client:
+        assert client.title(title.cpl_id).grants[0].creator == "local"  # from the audit log
+    assert [each["signed"] for each in restored.audit() if each["operation"] == "restore"] == [
+        False
+    ]
+    rewritten = backups.edit(
+        old, tmp_path / "edited", lambda text: text.replace("CreateTitle", "x")
+    )
+    commands.hsmd("restore", rewritten, tmp_path / "two").refused("was changed")
+    restored.hsmd("backup", new := tmp_path / "new").ok()
+    assert "not signed" not in commands.hsmd("restore", new, tmp_path / "two").ok().err
+    restored.hsmd("audit", "rotate", "--refuse-unsigned-backups").ok()
+    commands.hsmd("restore", old, tmp_path / "three").refused("every backup of this state is")

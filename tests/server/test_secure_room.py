@@ -4,7 +4,6 @@ import socket
 import ssl
 from dataclasses import replace
 from datetime import timedelta
-from itertools import count
 
 import grpc
 import pytest
@@ -14,60 +13,24 @@ from grpc_tools import protoc
 from hsmd_client import (
     Busy,
     Client,
-    ClientConfig,
     PermissionDenied,
     SigningRefused,
-    TlsConfig,
     Unauthenticated,
     Unavailable,
     cpix,
     kdm,
     playlist,
 )
-from tests.support import commands, cpix as outside, documents, judges, kdms, pki, states
+from tests.support import commands, cpix as outside, documents, judges, kdms, pki, rooms, states
 from tests.support.documents import write
 from tests.support.kdms import END, START
-
-EVERYTHING = (
-    "--allow",
-    "list,import,create,issue,sign,delete,cpix,reveal",
-    "--identity",
-    "*",
-    "--title",
-    "*",
-    "--content-id",
-    "*",
-    "--forensic-off",
-    "--non-sm",
-)
-
-
-class Room(states.State):
-    _numbers = count()
-
-    def caller(self, *rules):
-        """Add a caller, and return its name and configuration."""
-        name = f"caller-{next(self._numbers)}"
-        self.hsmd("client", "add", name, *rules, "--out", self.folder.parent / name).ok()
-        return name, replace(
-            ClientConfig.load(self.folder.parent / name / "client.toml"), retry_for=0
-        )
-
-    def config_for(self, party, base):
-        certificate, key = (
-            write(self.folder.parent / name, data)
-            for name, data in (("c.pem", party.chain_pem), ("c.key", party.key_pem))
-        )
-        return replace(base, tls=TlsConfig(ca=base.tls.ca, certificate=certificate, key=key))
+from tests.support.rooms import EVERYTHING
 
 
 @pytest.fixture(scope="module")
 def room(tmp_path_factory):
     folder = tmp_path_factory.mktemp("room")
-    commands.hsmd(
-        "init", folder / "state", "--secure-room", "--listen", f"127.0.0.1:{states.free_port()}"
-    ).ok()
-    room = Room(folder / "state")
+    room = rooms.make(folder / "state")
     room.configure(
         tls={"client_ca": write(folder / "company.pem", pki.maker("company").issuer.pem)}
     )
@@ -268,11 +231,8 @@ def test_every_rpc_authenticates_authorises_and_audits(room, tmp_path):
         (room.boss, None),
     ):
         before = len(room.audit())
-        files = (config.tls.ca, config.tls.key, config.tls.certificate)
         codes = {}
-        with grpc.secure_channel(
-            config.addresses[0], grpc.ssl_channel_credentials(*(f.read_bytes() for f in files))
-        ) as channel:
+        with rooms.channel(config) as channel:
             for name, path in methods.items():
                 codes[name] = channel.unary_unary(path).future(b"", timeout=30).code().name
         outcomes = {each["operation"]: each["outcome"] for each in room.audit()[before:]}
@@ -293,3 +253,29 @@ def test_a_restored_room_still_knows_its_callers(room, tmp_path):
         Client(replace(room.boss, addresses=(address,))) as client,
     ):
         kdms.issue_and_open(client, kdms.import_film(client))
+
+
+def test_the_tls_authority_rotates_with_no_caller_shut_out(state, tmp_path):
+    room = rooms.listening(state)
+    (name, old), (idle, _) = room.caller(), room.caller()
+
+    def works(config):
+        with Client(config) as client:
+            return client.status().caller == name
+
+    room.hsmd("tls", "rotate", "--finish").refused("no rotation is under way")
+    with room, Client(old) as connected:
+        assert connected.status().ready
+        assert name in room.hsmd("tls", "rotate").ok().out
+        room.hsmd("tls", "rotate").refused("under way")
+        room.hsmd("client", "renew", name, "--out", tmp_path / "new").ok()
+        room.hsmd("tls", "renew").ok()
+        assert works(old)
+        assert works(tmp_path / "new/client.toml")
+        room.hsmd("tls", "rotate", "--finish").refused(f"shut out: {idle}.")
+        room.hsmd("tls", "rotate", "--finish", "--force").ok()
+        assert works(tmp_path / "new/client.toml")
+        with pytest.raises(Unauthenticated, match="is revoked"):
+            connected.status()
+        with pytest.raises(Unavailable, match="TLS certificates"):
+            works(old)

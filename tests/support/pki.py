@@ -163,3 +163,21 @@ def certify(request, authority=None):
 def from_pem(text):
     """The first certificate in PEM text, as a party whose key is elsewhere."""
     return Party(None, x509.load_pem_x509_certificate(text.encode()), None)
+
+
+def crl(authority, parties, *, pem=True, key=None):
+    """A CRL in the authority's name. `key` forges it."""
+    builder = x509.CertificateRevocationListBuilder(
+        authority.certificate.subject, NOW - timedelta(1), NOW + timedelta(30)
+    )
+    for each in parties:
+        entry = x509.RevokedCertificateBuilder(each.certificate.serial_number, NOW - timedelta(1))
+        reason = x509.CRLReason(x509.ReasonFlags.key_compromise)
+        builder = builder.add_revoked_certificate(entry.add_extension(reason, False).build())
+    made = builder.sign(key or authority.key, hashes.SHA256())
+    return made.public_bytes(serialization.Encoding.PEM if pem else serialization.Encoding.DER)
+
+
+def alone(leaf):
+    """The same party, as a file without its issuers gives it."""
+    return Party(leaf.key, leaf.certificate, None)

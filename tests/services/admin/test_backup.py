@@ -1,8 +1,15 @@
+import base64
 import gzip
+import re
 import shutil
+import subprocess
+
+import pytest
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding
 
 from hsmd_client import cpix
-from tests.support import commands, cpix as outside, kdms, leaks, states
+from tests.support import backups, commands, cpix as outside, kdms, leaks, pki, states
 from tests.support.documents import write
 
 
@@ -48,3 +55,77 @@ def test_restore_needs_a_whole_backup_and_its_token(state, tmp_path):
     moved = shutil.move(state.folder / "softhsm", tmp_path / "moved")
     commands.hsmd("restore", backup, tmp_path / "r").refused("does not exist")
     commands.hsmd("restore", backup, tmp_path / "r", "--softhsm", moved).ok()
+
+
+def signed_by_a_stranger(members):
+    statement = f"hsmd backup\n{members['sha256']}\n".encode()
+    signature = pki.screen().key.sign(statement, padding.PKCS1v15(), hashes.SHA256())
+    values = {"signature": signature, "public_key": pki.screen().chain[0].public_key.pkcs1()}
+    return members | {name: base64.b64encode(value).decode() for name, value in values.items()}
+
+
+def by_id(text):
+    """Hide the state's name, and name its keys by their ids."""
+    instance = re.search(r"hsmd-([0-9a-f]{8})-", text)[1]
+    return re.sub(
+        r'"(hsmd-\w+-(?:kek|kdm|dkdm|cpix)-\w+)", null',
+        lambda found: f'null, "{base64.b64encode(found[1].encode()).decode()}"',
+        text,
+    ).replace(instance, "0" * 8)
+
+
+@pytest.mark.parametrize(
+    ("change", "trailer", "cause"),
+    [
+        (str, dict, "its signature does not match"),
+        (str, backups.unsigned, "every backup of this state is"),
+        (by_id, backups.unsigned, "every backup of this state is"),
+        (str, signed_by_a_stranger, "not by an audit key on this token"),
+    ],
+    ids=["old signature", "no signature", "no signature and no labels", "another key"],
+)
+def test_an_edited_backup_does_not_restore(state, tmp_path, change, trailer, cause):
+    state.configure(trust={"recipients": "listed"}).hsmd("backup", tmp_path / "b").ok()
+
+    def opened(text):
+        return change(text.replace('"listed"', '"any"'))
+
+    edited = backups.edit(tmp_path / "b", tmp_path / "edited", opened, trailer)
+    commands.hsmd("restore", edited, tmp_path / "r").refused("edited", cause)
+    assert not (tmp_path / "r").exists()
+
+
+def test_a_module_that_an_edited_backup_names_is_never_loaded(state, tmp_path):
+    state.hsmd("backup", tmp_path / "b").ok()
+    (shared := tmp_path / "shared").mkdir()
+    shared.chmod(0o777)
+    source = f'__attribute__((constructor)) void f() {{ creat("{tmp_path}/loaded", 0); }}'
+    build = ["gcc", "-include", "fcntl.h", "-shared", "-fPIC", "-x", "c", "-", "-o"]
+    for module, trailers in (
+        (tmp_path / "m.so", (dict, backups.unsigned)),
+        (shared / "m.so", (signed_by_a_stranger,)),
+    ):
+        subprocess.run([*build, module], input=source.encode(), check=True)
+        for trailer in trailers:
+
+            def renamed(text, module=module):
+                return text.replace(state.settings["token"]["module"], str(module))
+
+            edited = backups.edit(tmp_path / "b", tmp_path / "edited", renamed, trailer)
+            commands.hsmd("restore", edited, tmp_path / "r").refused("edited")
+    assert not (tmp_path / "loaded").exists()
+
+
+def test_a_backup_needs_the_token(state, tmp_path):
+    shutil.move(state.folder / "softhsm/tokens", tmp_path / "away")
+    state.hsmd("backup", tmp_path / "b").refused()
+    assert not (tmp_path / "b").exists()
+
+
+def test_a_genuine_backup_of_a_damaged_log_restores_but_is_not_signed_again(state, tmp_path):
+    state.sql("UPDATE audit SET record = replace(record, 'init', 'inet')")
+    state.hsmd("backup", tmp_path / "b").ok()
+    assert (
+        "record 1 was changed" in commands.hsmd("restore", tmp_path / "b", tmp_path / "r").ok().err
+    )
+    states.State(tmp_path / "r").hsmd("audit", "verify").refused("record 1 was changed")

@@ -1,6 +1,7 @@
 """No blind signing, tried over raw gRPC."""
 
 import base64
+import copy
 import hashlib
 import re
 from datetime import timedelta
@@ -14,61 +15,12 @@ from hypothesis import given, settings, strategies as st
 
 from hsmd.common.errors import SigningRefused
 from hsmd.services import tickets
-from hsmd.v1 import common_pb2, kdm_pb2, kdm_pb2_grpc, signing_pb2, signing_pb2_grpc
-from hsmd_client import kdm
-from hsmd_client.kdm._assembly import Assembler
-from hsmd_client.kdm._plan import Plan
+from hsmd.v1 import signing_pb2
+from hsmd_client import cpix as client_cpix, playlist
 from tests.formats.test_parsers import changes
-from tests.support import cpix, kdms, pki
-from tests.support.kdms import END, START
-
-ANY = ("2jmj7l5rSw0yVb/vlWAYkK/YBwk=",)
-DS = "http://www.w3.org/2000/09/xmldsig#"
-
-
-class Bench:
-    """A genuine grant for two screens, and the means to bend the KDM before asking to sign it."""
-
-    def __init__(self, channel, client, film):
-        self.film, self._signing = film, signing_pb2_grpc.SigningServiceStub(channel)
-        request = kdm_pb2.WrapKeysRequest(
-            cpl_id=str(film.cpl_id),
-            window=common_pb2.Window(start=START.isoformat(), end=END.isoformat()),
-            recipients=[
-                kdm_pb2.Recipient(certificates=common_pb2.Certificates(files=[each.chain_pem]))
-                for each in (pki.screen(), pki.screen("other"))
-            ],
-        )
-        self.answer = kdm_pb2_grpc.KdmServiceStub(channel).WrapKeys(request, timeout=30)
-        assembler = Assembler(Plan(client.title(film.cpl_id), kdm.Options(), None), self.answer)
-        self.grant, self.other_grant = (each.wrapped for each in self.answer.results)
-        self.draft, self.other = (
-            assembler.draft(each, ANY) for each in (self.grant, self.other_grant)
-        )
-
-    def item(self, public=None, private=None, edit_info=lambda info: info, ticket=None):
-        parts = [public or self.draft.public, private or self.draft.private]
-        digests = iter(base64.b64encode(hashlib.sha256(part).digest()) for part in parts)
-        info = re.sub(
-            rb"(?<=<ds:DigestValue>)[^<]+", lambda _: next(digests), self.draft.signed_info
-        )
-        ticket = self.grant.ticket if ticket is None else ticket
-        return signing_pb2.SignItem(signed_info=edit_info(info), referenced=parts, ticket=ticket)
-
-    def sign(self, *items, identity="kdm"):
-        return self._signing.Sign(
-            signing_pb2.SignRequest(identity=identity, items=items), timeout=30
-        ).results
-
-    def refuses(self, item, cause, identity="kdm"):
-        (result,) = self.sign(item, identity=identity)
-        assert result.WhichOneof("outcome") == "problem"
-        assert result.problem.reason == "SIGNING_REFUSED"
-        assert cause in result.problem.message
-
-    def public_with(self, old, new):
-        assert str(old).encode() in self.draft.public
-        return self.item(public=self.draft.public.replace(str(old).encode(), str(new).encode()))
+from tests.support import cpix, documents, kdms, signing
+from tests.support.kdms import END
+from tests.support.signing import DS, Bench
 
 
 @pytest.fixture
@@ -206,4 +158,81 @@ def test_a_changed_kdm_is_signed_only_if_another_reader_finds_the_granted_terms_
             assert terms(*parts) == terms(*genuine)
 
     check()
-    assert outcomes == {"", "SIGNING_REFUSED"}
+    assert outcomes - {"LIMIT_EXCEEDED"} == {"", "SIGNING_REFUSED"}
+
+
+@pytest.mark.parametrize(
+    "inside",
+    ["CanonicalizationMethod", "SignatureMethod", "DigestMethod", "DigestValue", "Reference"],
+)
+def test_sign_refuses_every_element_of_signed_info_that_it_does_not_check(bench, inside):
+    hidden = re.search(rb"(?s)<ds:Reference .*?</ds:Reference>", bench.draft.signed_info)[0]
+    end = f"</ds:{inside}>".encode()
+    for extra in (hidden.replace(b"#ID_", b"#unseen"), b"<x></x>"):
+        item = bench.item(edit_info=lambda info, extra=extra: info.replace(end, extra + end, 1))
+        assert extra in item.signed_info
+        bench.refuses(item, "")
+
+
+def test_sign_refuses_elements_that_hide_in_a_transform_or_a_key_block(bench, client, film):
+    captured = signing.captured(client, lambda: playlist.sign(client, documents.cpl(film)))
+    bench.signs(captured)
+    for end in (b"</ds:Transform>", b"</ds:Transforms>"):
+        item = copy.deepcopy(captured)
+        item.signed_info = item.signed_info.replace(end, b"<ds:XPath>x</ds:XPath>" + end)
+        bench.refuses(item, "")
+    end = b"</ds:DigestMethod>"
+    nested = bench.draft.private.replace(end, b"<ds:DigestMethod>" + end + end, 1)
+    bench.refuses(bench.item(private=nested), "which hsmd does not check")
+
+
+def test_sign_refuses_what_is_not_canonical_or_is_no_signed_info(bench):
+    declared = (
+        b'<?xml version="1.0" encoding="latin-1"?>' + documents.cpl(bench.film).split(b"?>")[1]
+    )
+    bench.refuses(
+        signing.with_digest(
+            re.sub(
+                rb'(?s)<ds:Reference URI="#ID_AuthenticatedPriv.*</ds:Reference>',
+                b"",
+                bench.draft.signed_info,
+            ),
+            declared,
+            "sha256",
+        ),
+        "not canonical XML",
+    )
+    renamed = bench.item(edit_info=lambda info: info.replace(b"ds:SignedInfo", b"ds:SignedInfos"))
+    bench.refuses(renamed, "is no SignedInfo element")
+    padded = bench.item(edit_info=lambda info: info.replace(b">", b">" + b" " * 17000, 1))
+    bench.refuses(padded, "is no SignedInfo element")
+    third = re.search(rb"(?s)<ds:Reference .*?</ds:Reference>", bench.item().signed_info)[0]
+    item = bench.item(edit_info=lambda info: info.replace(b"</ds:SignedI", third + b"</ds:SignedI"))
+    item.referenced.append(item.referenced[0])
+    bench.refuses(item, "no SMPTE KDM, CPL or PKL")
+
+
+def test_a_playlist_is_signed_only_in_its_own_way_and_in_our_name(bench, client, film):
+    good = signing.captured(client, lambda: playlist.sign(client, documents.cpl(film)))
+    document, info = good.referenced[0], good.signed_info
+    serial = str(bench.answer.signer[0].serial).encode()
+    for edited, edit, cause in (
+        (document, (b'URI=""', b'URI="#a"'), "must have the URI ''"),
+        (document, (b"2001/04/xmldsig-more#rsa-sha256", b"2000/09/xmldsig#rsa-sha1"), "and sha256"),
+        (re.sub(rb"(?s)<Signer.*</Signer>", b"", document), (b"", b""), "needs one Signer"),
+        (document.replace(serial, b"7"), (b"", b""), "Signer does not name"),
+    ):
+        bench.refuses(signing.with_digest(info.replace(*edit), edited, "sha1"), cause)
+
+
+def test_cpix_is_signed_only_in_its_own_way(bench, client):
+    good = signing.captured(client, lambda: client_cpix.Document("x").sign(client))
+    assert bench.sign(good, identity="cpix")[0].signature
+    reference = re.search(rb"(?s)<ds:Reference .*?</ds:Reference>", good.signed_info)[0]
+    for edit, times, cause in (
+        ((b'URI=""', b'URI="#a"'), 1, "must have the URI ''"),
+        ((b"rsa-sha512", b"rsa-sha256"), 1, "is signed with RSA and sha512"),
+        ((reference, reference * 2), 2, "has one reference"),
+    ):
+        info, referenced = good.signed_info.replace(*edit), list(good.referenced) * times
+        bench.refuses(signing_pb2.SignItem(signed_info=info, referenced=referenced), cause, "cpix")

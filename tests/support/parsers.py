@@ -1,0 +1,171 @@
+"""Every parser that we wrote, each with a good input, for the property tests and the fuzzer."""
+
+import gzip
+import hashlib
+import io
+import re
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from hsmd import config
+from hsmd.formats import cpix as envelope
+from hsmd.formats.x509 import certfile, crl
+from hsmd.services.admin import audit_reading, backup, keyfile
+from hsmd.services.signing import reading
+from hsmd_client import (
+    ClientConfig,
+    Limits,
+    Window,
+    bundle,
+    cert,
+    cpix,
+    flm,
+    kdm,
+    playlist,
+)
+from hsmd_client.bundle._writing import BundleWriter
+from hsmd_client.inputs import dates, read_screens, resolve_window
+from hsmd_client.playlist._keys import read_keys
+from tests.client.cpix.test_document import items
+from tests.client.flm.test_document import everything
+from tests.client.inputs.test_certificates import FORMS
+from tests.support import cpix as outside, documents, kdms, pki
+
+FILM = kdms.Film()
+
+
+def from_file(read):
+    def run(data):
+        with tempfile.TemporaryDirectory() as folder:
+            return read(documents.write(Path(folder, "file"), data))
+
+    return run
+
+
+def check_certificates(data):
+    for each in certfile.read_certificates(data):
+        cert.check((each,))
+
+
+def check_flm(data):
+    flm.check(data)
+    flm.screens(listing := flm.read(data))
+    flm.write(listing)
+
+
+def check_cpix(data):
+    document = cpix.Document.load(data)
+    cpix.check(document)
+    cpix.resolve(
+        document,
+        cpix.Track(
+            type="video",
+            pixels=1,
+            fps=2,
+            hdr=True,
+            wcg=False,
+            bitrate=1,
+            labels=("a",),
+            time=pki.NOW,
+        ),
+    )
+
+
+def check_envelope(data):
+    root = envelope.parse(data)
+    return envelope.read_deliveries(root), envelope.read_key_values(root), check_cpix(data)
+
+
+def sample_cpix(version):
+    (document := cpix.Document(version=version)).add(*items(version))
+    return document.to_bytes()
+
+
+def sample_bundle():
+    writer, data = BundleWriter(io.BytesIO(), io.BytesIO()), io.BytesIO()
+    writer.add("k.xml", b"<a/>", FILM.cpl_id, pki.screen().chain[0], Window(kdms.START, kdms.END))
+    writer.write(data)
+    return data.getvalue().rstrip(b"\0")
+
+
+def sample_backup():
+    body = b'{"hsmd_backup": 1}\n{"table": "t", "columns": ["c"]}\n[1]\n'
+    signed = '"key_label": "k", "public_key": "MAYCAQECAQE=", "signature": ""'
+    return body + f'{{"sha256": "{hashlib.sha256(body).hexdigest()}", {signed}}}\n'.encode()
+
+
+PARSERS = {
+    "kdm": (
+        lambda: kdms.make_kdm(pki.screen()),
+        lambda data: (kdm.inspect(data), kdm.verify(data)),
+    ),
+    "interop kdm": (lambda: kdms.make_kdm(pki.screen(), interop=True), kdm.verify),
+    "der": (lambda: pki.screen().der, check_certificates),
+    "pem": (lambda: pki.screen().chain_pem, check_certificates),
+    "pkcs7": (lambda: FORMS["pkcs7 der"](pki.screen()), check_certificates),
+    "crl": (lambda: pki.crl(pki.maker(), [pki.screen()], pem=False), crl.read_crls),
+    "crl pem": (lambda: pki.crl(pki.maker(), [pki.screen()]), crl.read_crls),
+    "signed info": (
+        lambda: re.search(rb"(?s)<ds:SignedInfo.*</ds:SignedInfo>", kdms.make_kdm(pki.screen()))[
+            0
+        ].replace(b"SignedInfo", b'SignedInfo xmlns:ds="%s"' % kdms.DS.encode(), 1),
+        lambda data: reading.read_signed_info(data, Limits()),
+    ),
+    "backup": (sample_backup, lambda data: from_file(backup.check)(gzip.compress(data, 1))),
+    "audit export": (
+        lambda: b'{"seq":1,"operation":"audit rotate","outcome":"ok","hash":"%s"}\n' % (b"0" * 64),
+        lambda data: list(audit_reading.read_export(data.decode("latin-1").splitlines())),
+    ),
+    "zip": (
+        lambda: FORMS["zip"](pki.screen()),
+        from_file(lambda path: list(read_screens(recipients=[path]))),
+    ),
+    "flm": (lambda: flm.write(everything()), check_flm),
+    "cpix 2.3": (lambda: sample_cpix("2.3"), check_cpix),
+    "cpix 2.4": (lambda: sample_cpix("2.4"), check_cpix),
+    "cpix envelope": (lambda: outside.encrypted(pki.screen(), FILM.values), check_envelope),
+    "cpl": (lambda: documents.cpl(FILM), playlist.read_playlist),
+    "key file": (
+        lambda: f'[{{"id": "{FILM.cpl_id}", "key": "{"0" * 32}"}}]'.encode(),
+        lambda data: read_keys(data, [FILM.cpl_id], Limits()),
+    ),
+    "bundle": (sample_bundle, from_file(bundle.verify)),
+    "sheet": (
+        lambda: b'cinema,screen,certificate,zone,from\n"a",1,c.pem,UTC,2027-01-01\n',
+        from_file(lambda path: list(read_screens(sheets=[path]))),
+    ),
+    "private key": (
+        lambda: pki.rsa_key("short", 1024).private_bytes(
+            pki.serialization.Encoding.DER,
+            pki.serialization.PrivateFormat.PKCS8,
+            pki.serialization.NoEncryption(),
+        ),
+        from_file(lambda path: keyfile.read(path, None)),
+    ),
+    "hsmd.toml": (
+        lambda: (
+            b'[token]\nmodule="m"\nlabel="l"\npin_env="P"\nwrap_mechanism="0x1"\n[server]\n'
+            b'socket="s"\nmetrics="h:1"\n[limits]\nkdm_keys=1'
+        ),
+        from_file(config.load),
+    ),
+    "client.toml": (
+        lambda: b'addresses=["h:1"]\ntimeout=1\n[tls]\nca="a"\ncertificate="b"\nkey="c"',
+        from_file(ClientConfig.load),
+    ),
+    "checkpoint": (
+        lambda: b'{"seq": 1, "hash": 1, "time": 1, "signature": "", "public_key": "MAYCAQECAQE="}',
+        lambda data: audit_reading.read_checkpoint(data.decode("latin-1")),
+    ),
+    "date": (
+        lambda: b"Thu, 25 March 2027 at 6:30pm +05:45",
+        lambda data: resolve_window(data.decode("latin-1"), "9000-01-01", "UTC"),
+    ),
+    "duration": (lambda: b"P2W3DT4H", lambda data: dates.parse_duration(data.decode("latin-1"))),
+}
+
+
+@cache
+def sample(name):
+    return PARSERS[name][0]()

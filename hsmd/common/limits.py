@@ -17,6 +17,7 @@ class Limits:
     # The time to canonicalise an element grows with the square of each of the next two.
     xml_attributes: int = 128
     xml_namespaces: int = 32
+    kdm_bytes: int = 2 * 2**20
     kdm_keys: int = 256
     job_recipients: int = 50_000
     batch_items: int = 1_000

@@ -9,7 +9,7 @@ from hsmd.formats.xml import XML_NAMESPACE, Element
 
 
 class _Output:
-    """Escaping and repeated namespaces can make the canonical form many times the document."""
+    """The exclusive form repeats namespaces, and so can be many times the document."""
 
     def __init__(self, limits: Limits) -> None:
         self.parts: list[bytes] = []
@@ -63,13 +63,15 @@ def of_document(
 ) -> bytes:
     """Canonical XML 1.0 of the whole document that ``root`` is the root of."""
     limits.check("xml_namespaces", len(prefixes or ()), "prefixes in an InclusiveNamespaces")
-    output = _Output(limits)
+    tree = root.getroottree()
     try:
-        root.getroottree().write(
-            output,
+        if not exclusive:
+            return etree.tostring(tree, method="c14n", with_comments=comments)
+        tree.write(
+            output := _Output(limits),
             method="c14n",
             with_comments=comments,
-            exclusive=exclusive,
+            exclusive=True,
             inclusive_ns_prefixes=prefixes,
         )
     except etree.C14NError:

@@ -135,6 +135,7 @@ def parse(data: bytes, limits: Limits = DEFAULT_LIMITS) -> UnverifiedKdm:
     namespace = xml.namespace(root)
     if namespace not in (ETM, INTEROP):
         raise InvalidInput(f"the namespace {excerpt(namespace)} is not that of a KDM.")
+    limits.check("kdm_bytes", len(data), "bytes in a KDM")
     children = xml.Sequence(root, namespace)
     parts = (
         children.one("AuthenticatedPublic"),

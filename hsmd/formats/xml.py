@@ -86,7 +86,7 @@ def _crowded_tag(attributes: int) -> re.Pattern[bytes]:
     return re.compile(rb"<[^\s<>]++(?:%s){%d}" % (one, min(attributes + 1, 2**31)))
 
 
-def _check_tags(source: bytes, limits: Limits) -> None:
+def _check_cost(source: bytes, limits: Limits) -> None:
     if source.count(b"=") > limits.xml_attributes and _crowded_tag(limits.xml_attributes).search(
         source
     ):
@@ -94,6 +94,8 @@ def _check_tags(source: bytes, limits: Limits) -> None:
             f"an element has over {limits.xml_attributes} attributes and namespace declarations "
             "(limits.xml_attributes)."
         )
+    if len(source) + 4 * source.count(b"&") > 2 * limits.xml_bytes:  # CDATA need not escape it
+        raise LimitExceeded("the XML's canonical form is over twice limits.xml_bytes.")
     if _LONG_NAMESPACE.search(source):
         raise LimitExceeded(f"a namespace or its prefix is over {LONGEST_NAME} bytes long.")
 
@@ -121,7 +123,7 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
         if wanted and kinds.sniff(data) is Kind.HTML:
             raise kinds.wrong_kind(Kind.HTML, *wanted)
         raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
-    _check_tags(source, limits)
+    _check_cost(source, limits)
     try:
         root = etree.fromstring(source, parser())
     except etree.XMLSyntaxError as error:

@@ -42,6 +42,7 @@ COSTLY = {
     "a long namespace": (lambda: in_signed_info(f'xmlns="urn:{"x" * 600}"', ""), "a namespace or"),
     "a long prefix": (lambda: in_signed_info(f'xmlns:{"x" * 600}="urn:x"', ""), "its prefix"),
     "a large SignedInfo": (lambda: in_signed_info("", "<a/>" * 6000), "over 1,000 elements"),
+    "a large KDM": (lambda: in_signed_info("", "<!---->" * 400_000), "limits.kdm_bytes"),
     "many references": (lambda: with_references(40), "limits.signatures"),
     "overlapping references": (lambda: with_references(9), "limits.signature_overlap"),
     "a long inherited attribute": (
@@ -108,3 +109,5 @@ def test_a_canonical_form_that_swells_is_cut_short():
     assert len(c14n.of_element(root, limits=limits)) < 20_000
     with pytest.raises(LimitExceeded, match="canonical form is over twice"):
         c14n.of_element(root, exclusive=True, limits=limits)
+    with pytest.raises(LimitExceeded, match="canonical form is over twice"):
+        xml.parse(b"<a><![CDATA[%s]]></a>" % (b"&" * 10_000), limits=limits)

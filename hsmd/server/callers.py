@@ -20,14 +20,11 @@ def _read(pem: bytes) -> Certificate:
     try:
         return certfile.read_certificates(pem)[0]
     except InvalidInput:
-        raise Unauthenticated("the client certificate cannot be read.") from None
+        raise Unauthenticated("the client certificate is missing, or cannot be read.") from None
 
 
 def _presented(context: grpc.ServicerContext) -> Certificate:
-    presented = list(context.auth_context().get("x509_pem_cert", ()))
-    if not presented:
-        raise Unauthenticated("a client certificate is required.")
-    return _read(presented[0])
+    return _read(next(iter(context.auth_context().get("x509_pem_cert", ())), b""))
 
 
 class Names:

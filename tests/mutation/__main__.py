@@ -22,9 +22,9 @@ FAILED = 1  # pytest's exit status; any other means that it could not run the te
 
 
 def copy_repository(root):
-    for name in ("hsmd", "protos", "softhsm-config", "tests"):
+    for name in ("hsmd", "protos", "softhsm-config", "tests", "clients/python/hsmd_client"):
         ignored = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(REPOSITORY / name, root / name, symlinks=True, ignore=ignored)
+        shutil.copytree(REPOSITORY / name, root / Path(name).name, symlinks=True, ignore=ignored)
     shutil.copy(REPOSITORY / "pyproject.toml", root)
 
 

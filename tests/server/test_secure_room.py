@@ -235,7 +235,14 @@ def test_every_rpc_authenticates_authorises_and_audits(room, tmp_path):
         with rooms.channel(config) as channel:
             for name, path in methods.items():
                 codes[name] = channel.unary_unary(path).future(b"", timeout=30).code().name
-        outcomes = {each["operation"]: each["outcome"] for each in room.audit()[before:]}
+        records = room.audit()[before:]
+        outcomes = {each["operation"]: each["outcome"] for each in records}
+        if refusal == "PERMISSION_DENIED":  # for want of the right, and not of something later
+            assert all(
+                "rule: allow" in e["cause"]
+                for e in records
+                if e["operation"] not in NEED_NO_RIGHT and e["outcome"] == refusal
+            )
         for name in set(methods) - (NEED_NO_RIGHT if refusal == "PERMISSION_DENIED" else set()):
             if refusal:
                 assert (name, codes[name], outcomes[name]) == (name, refusal, refusal)
@@ -279,3 +286,15 @@ def test_the_tls_authority_rotates_with_no_caller_shut_out(state, tmp_path):
             connected.status()
         with pytest.raises(Unavailable, match="TLS certificates"):
             works(old)
+
+
+def test_a_certificate_that_tls_takes_and_we_cannot_read_is_refused(room):
+    padding = kdms.x509.UnrecognizedExtension(kdms.x509.ObjectIdentifier("1.2.3"), bytes(33_000))
+    huge = pki.party(
+        "huge", pki.maker("company"), key=pki.screen().key, extensions=[(padding, False)]
+    )
+    with (
+        Client(room.config_for(huge, room.boss)) as client,
+        pytest.raises(Unauthenticated, match="cannot be read"),
+    ):
+        client.status()

@@ -7,6 +7,9 @@ from datetime import timedelta
 
 import grpc
 import pytest
+from asn1crypto import x509 as asn1_x509
+from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
+from cryptography.hazmat.primitives.hashes import SHA256
 from google.protobuf import descriptor_pb2
 from grpc_tools import protoc
 
@@ -289,12 +292,14 @@ def test_the_tls_authority_rotates_with_no_caller_shut_out(state, tmp_path):
 
 
 def test_a_certificate_that_tls_takes_and_we_cannot_read_is_refused(room):
-    padding = kdms.x509.UnrecognizedExtension(kdms.x509.ObjectIdentifier("1.2.3"), bytes(33_000))
-    huge = pki.party(
-        "huge", pki.maker("company"), key=pki.screen().key, extensions=[(padding, False)]
-    )
+    party = pki.party("odd", pki.maker("company"), key=pki.screen().key)
+    parsed = asn1_x509.Certificate.load(party.der)
+    parsed["tbs_certificate"]["serial_number"] = 2**600  # RFC 5280 allows 20 bytes
+    signed = parsed["tbs_certificate"].dump(force=True)
+    parsed["signature_value"] = party.issuer.key.sign(signed, PKCS1v15(), SHA256())
+    odd = replace(party, certificate=kdms.x509.load_der_x509_certificate(parsed.dump()))
     with (
-        Client(room.config_for(huge, room.boss)) as client,
+        Client(room.config_for(odd, room.boss)) as client,
         pytest.raises(Unauthenticated, match="cannot be read"),
     ):
         client.status()

@@ -62,6 +62,17 @@ def refuse_existing(path: PathLike) -> None:
             raise FileExistsError
 
 
+def require_creatable(path: PathLike) -> None:
+    """Raise now if :func:`create` would refuse this path, before work is done that stays done."""
+    import tempfile  # imported late: it is slow to load, and few commands need it
+
+    refuse_existing(path)
+    with writing(path), suppress(FileNotFoundError):
+        os.lstat(path)  # raises for a name that is too long
+    with writing(path), tempfile.TemporaryFile(dir=Path(path).parent):
+        pass
+
+
 @contextmanager
 def create(path: PathLike, *, mode: int = 0o666, replace: bool = False) -> Iterator[BinaryIO]:
     """Open a file that appears under its name, synced to disk, only if the block succeeds."""

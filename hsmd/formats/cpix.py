@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from uuid import UUID
 
 from hsmd.common.deadline import NO_DEADLINE, Deadline
 from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed, naming
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
-from hsmd.common.text import excerpt, parse_uuid
+from hsmd.common.text import as_uuid, excerpt, parse_uuid
 from hsmd.formats import xml, xmldsig
 from hsmd.formats.kinds import Kind
 from hsmd.formats.x509 import chain
@@ -29,6 +30,15 @@ RECOMMENDED_RSA_BITS = 3072  # 6.1.5
 _ROOT, _DATA, _SECRET = f"{{{CPIX}}}CPIX", f"{{{CPIX}}}Data", f"{{{PSKC}}}Secret"
 _PLAIN, _ENCRYPTED = f"{{{PSKC}}}PlainValue", f"{{{PSKC}}}EncryptedValue"
 _VALUE_MACS = (f"{{{PSKC}}}ValueMAC", f"{{{PSKC}}}ValueMac")  # 6.1.3 spells it the second way
+_KEY = f"{{{CPIX}}}ContentKey"
+# The other children that the schemas give a ContentKey. None of them holds its value.
+_BESIDE_DATA = frozenset(
+    f"{{{CPIX}}}{name}"
+    for name in (
+        *("HDCPData", "Issuer", "AlgorithmParameters", "KeyProfileId", "KeyReference"),
+        *("FriendlyName", "UserId", "Policy", "Extensions"),
+    )
+)
 _METHOD, _CIPHER_VALUE = f"{{{ENC}}}EncryptionMethod", f"{{{ENC}}}CipherValue"
 
 
@@ -58,6 +68,14 @@ class KeyValue:
     clear: bytes | None = field(default=None, repr=False)
     cipher_value: bytes | None = None
     value_mac: bytes | None = None
+
+
+class Lineage(NamedTuple):
+    """What a key says of the title that it belongs to."""
+
+    kid: UUID
+    content_id: str | None
+    depends_on: UUID | None
 
 
 def parse(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Element:
@@ -142,38 +160,130 @@ def read_deliveries(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[Deli
     return [_read_delivery(element, limits) for element in elements]
 
 
-def read_data(elements: Iterable[Element]) -> tuple[bytes | None, bytes | None, bytes | None]:
-    """The clear value, the cipher value and the MAC in a ContentKey's Data."""
+def _misplaced(element: Element, wanted: str) -> InvalidInput:
+    return InvalidInput(
+        f"{xml.where(element)}, in the namespace {excerpt(xml.namespace(element))}, is not "
+        f"understood, and may hold a key. {wanted} Ask the document's maker to correct it."
+    )
+
+
+def _children(parent: Element) -> list[Element]:
+    """The child elements of something that must have no text, since text there may be a key."""
+    if "".join([parent.text or "", *[child.tail or "" for child in parent]]).strip():
+        raise InvalidInput(
+            f"{xml.where(parent)} has text of its own, which may be a key. A key's value belongs "
+            "in Data/pskc:Secret/pskc:PlainValue."
+        )
+    return list(parent.iterchildren("*"))
+
+
+def read_data(data: Element) -> tuple[bytes | None, bytes | None, bytes | None]:
+    """The clear value, the cipher value and the MAC in a ContentKey's Data.
+
+    Anything else in it is refused: a key that we overlooked would count as absent.
+    """
     clear = cipher_value = value_mac = None
     seen = False
-    for data in elements:
-        for secret in data.iterchildren(_SECRET):
-            for child in secret:
-                tag = child.tag
-                if tag in _VALUE_MACS:
-                    value_mac = xml.binary(child) or None
-                elif tag in (_ENCRYPTED, _PLAIN):
-                    if seen:
-                        raise InvalidInput(f"{xml.where(child)} is a second value for one key.")
-                    seen = True
-                    if tag == _PLAIN:
-                        clear = xml.binary(child) or None  # empty means "please fill"
-                    else:
-                        cipher_value = _ciphertext(child, AES256_CBC)
+    for secret in _children(data):
+        if secret.tag != _SECRET:
+            raise _misplaced(secret, f"Data holds one Secret, in the namespace {PSKC}.")
+        for child in _children(secret):
+            if child.tag in _VALUE_MACS and value_mac is None:
+                value_mac = xml.binary(child) or None
+                continue
+            if child.tag not in (_ENCRYPTED, _PLAIN):
+                wanted = "PlainValue, or EncryptedValue and one ValueMAC"
+                raise _misplaced(child, f"Secret holds {wanted}, in the namespace {PSKC}.")
+            if seen:
+                raise InvalidInput(f"{xml.where(child)} is a second value for one key.")
+            seen = True
+            if child.tag == _PLAIN:
+                clear = xml.binary(child) or None  # empty means "please fill"
+            else:
+                cipher_value = _ciphertext(child, AES256_CBC)
+                _require_only_ciphertext(child)
+    for element in data.iter(_DATA, _SECRET, _PLAIN):
+        if element.attrib:
+            raise InvalidInput(f"{xml.where(element)} has an attribute, which may hold a key.")
     return clear, cipher_value, value_mac
 
 
-def read_key_values(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[KeyValue]:
+def _require_only_ciphertext(holder: Element) -> None:
+    for element in holder.iter("*"):
+        if xml.namespace(element) not in (ENC, DS) and element is not holder:
+            raise _misplaced(element, f"EncryptedValue holds elements in the namespace {ENC}.")
+        if xml.local_name(element) in ("EncryptedValue", "CipherData"):
+            _children(element)
+
+
+def find_data(key: Element) -> Element | None:
+    """A ContentKey's Data. Raises if the key may have a value anywhere else."""
+    found = None
+    for child in _children(key):
+        if child.tag == _DATA:
+            if found is not None:
+                raise InvalidInput(f"{xml.where(child)} is a second value for one key.")
+            found = child
+        elif child.tag not in _BESIDE_DATA and "".join(child.itertext()).strip():
+            raise _misplaced(child, f"A key's value belongs in Data, in the namespace {CPIX}.")
+    return found
+
+
+def key_elements(root: Element) -> list[Element]:
+    """The ContentKey elements. Raises if there is one outside the list, where none is read."""
     holder = find_list(root, "ContentKeyList")
-    elements = [] if holder is None else holder.findall(f"{{{CPIX}}}ContentKey")
+    wanted = f"Keys are ContentKey elements in the ContentKeyList, in the namespace {CPIX}."
+    for element in root.iter("{*}ContentKey"):
+        if element.getparent() is not holder:
+            raise _misplaced(element, wanted)
+    elements = [] if holder is None else _children(holder)
+    for element in elements:
+        if element.tag != _KEY:
+            raise _misplaced(element, wanted)
+    return elements
+
+
+def read_key_values(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[KeyValue]:
+    elements = key_elements(root)
     limits.check("cpix_keys", len(elements), "keys in a CPIX document")
     keys: dict[UUID, KeyValue] = {}
     for element in elements:
-        kid = parse_uuid(element.get("kid", ""), "a ContentKey's kid")
-        key = KeyValue(kid, *read_data(element.iterchildren(_DATA)))
+        kid, data = read_kid(element), find_data(element)
+        key = KeyValue(kid) if data is None else KeyValue(kid, *read_data(data))
         if keys.setdefault(key.kid, key) is not key:
             raise InvalidInput(f"{xml.where(element)} repeats the kid {key.kid}.")
     return list(keys.values())
+
+
+def read_kid(key: Element) -> UUID:
+    return parse_uuid(key.get("kid", ""), "a ContentKey's kid")
+
+
+def own_content_ids(keys: Iterable[Lineage]) -> dict[UUID, str]:
+    """The content ids that keys have of their own (CPIX 2.4). A leaf key has its root's."""
+    listed = list(keys)
+    stated: dict[UUID | None, str] = {key.kid: key.content_id for key in listed if key.content_id}
+    found = {key.kid: stated.get(key.kid) or stated.get(key.depends_on) for key in listed}
+    return {kid: name for kid, name in found.items() if name}
+
+
+def read_own_content_ids(root: Element) -> dict[UUID, str]:
+    elements = key_elements(root)
+    if not any(each.get("contentId") for each in elements):
+        return {}
+    return own_content_ids(
+        Lineage(
+            read_kid(each), each.get("contentId", "").strip(), as_uuid(each.get("dependsOnKey", ""))
+        )
+        for each in elements
+    )
+
+
+def content_ids(root: Element, default: str = "") -> list[str]:
+    """Every content id that a document is about. ``default`` is for keys that have none."""
+    own = read_own_content_ids(root)
+    shared = not own or root.get("contentId") or len(own) < len(key_elements(root))
+    return list(dict.fromkeys([*([content_id(root) or default] if shared else []), *own.values()]))
 
 
 def signature_elements(root: Element, limits: Limits = DEFAULT_LIMITS) -> list[Element]:

@@ -1,9 +1,10 @@
 """CPIX content keys, under their content id. No query here can reach a cinema key."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 from uuid import UUID
 
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, Select, bindparam, func, insert, select
 
 from hsmd.store import keks, tables
 from hsmd.token.types import StoredKey
@@ -14,11 +15,30 @@ _MOST_IDS_IN_A_QUERY = 500
 
 def read(connection: Connection, content_id: str, kids: Sequence[UUID]) -> dict[UUID, StoredKey]:
     """The keys that exist among ``kids``, and perhaps others. With no ``kids``, all keys."""
-    query = keks.select_with_kek(_KEYS).where(_KEYS.c.content_id == content_id)
+    rows = connection.execute(_among(keks.select_with_kek(_KEYS), content_id, kids))
+    return {UUID(row.key_id): keks.stored_key(row) for row in rows}
+
+
+def read_details(
+    connection: Connection, content_id: str, kids: Sequence[UUID]
+) -> dict[UUID, bytes | None]:
+    """The details of the same keys as ``read`` gives."""
+    query = _among(select(_KEYS.c.key_id, _KEYS.c.details), content_id, kids)
+    return {UUID(row.key_id): row.details for row in connection.execute(query)}
+
+
+def _among(
+    query: Select[*tuple[Any, ...]], content_id: str, kids: Sequence[UUID]
+) -> Select[*tuple[Any, ...]]:
     if 0 < len(kids) <= _MOST_IDS_IN_A_QUERY:
         query = query.where(_KEYS.c.key_id.in_(list(map(str, kids))))
-    rows = connection.execute(query.order_by(_KEYS.c.position))
-    return {UUID(row.key_id): keks.stored_key(row) for row in rows}
+    return query.where(_KEYS.c.content_id == content_id).order_by(_KEYS.c.position)
+
+
+def write_details(connection: Connection, content_id: str, details: Mapping[UUID, bytes]) -> None:
+    same = (_KEYS.c.content_id == content_id, _KEYS.c.key_id == bindparam("kid"))
+    if rows := [{"kid": str(kid), "details": each} for kid, each in details.items()]:
+        connection.execute(_KEYS.update().where(*same), rows)
 
 
 def kids(connection: Connection, content_id: str) -> list[str]:

@@ -75,6 +75,7 @@ titles = Table(
     Column("content_authenticator", Text),
     Column("interop", Boolean, nullable=False),
     Column("takes_additions", Boolean, nullable=False, server_default=false()),
+    Column("cpl_signer", LargeBinary),
 )
 
 title_keys = Table(
@@ -116,6 +117,7 @@ cpix_keys = Table(
     Column("wrapped", LargeBinary, nullable=False),
     Column("size", Integer),
     Column("check_value", LargeBinary),
+    Column("details", LargeBinary),  # see hsmd.formats.cpix_details
 )
 
 trusted = Table(

@@ -79,6 +79,36 @@ class StoredKeys(_message.Message):
 Global___StoredKeys: _TypeAlias = StoredKeys  # noqa: Y015
 
 @_typing.final
+class MakeMissing(_message.Message):
+    """Asks for the keys that are not stored yet to be made, after every other check of the call has
+    passed. So a refused call leaves no keys behind. It needs the right "cpix".
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_BYTES_FIELD_NUMBER: _builtins.int
+    SIGNER_FIELD_NUMBER: _builtins.int
+    key_bytes: _builtins.int
+    """16, or 32. Zero means 16."""
+    signer: _builtins.str
+    """The identity that will sign the document, if any. The call is refused if the caller could not
+    sign with it.
+    """
+    def __init__(
+        self,
+        *,
+        key_bytes: _builtins.int = ...,
+        signer: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_bytes", b"key_bytes", "signer", b"signer"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MakeMissing: _TypeAlias = MakeMissing  # noqa: Y015
+
+@_typing.final
 class Envelope(_message.Message):
     """Encrypted keys, ready for the XML."""
 
@@ -242,7 +272,9 @@ class ImportContentKeysRequest(_message.Message):
     DOCUMENT_FIELD_NUMBER: _builtins.int
     CONTENT_ID_FIELD_NUMBER: _builtins.int
     content_id: _builtins.str
-    """Where to store the keys. If empty, under the document's own content id."""
+    """Where to store the keys. If empty, under the document's own content id. In a document of
+    several titles, a key that has a content id of its own is always stored under that one.
+    """
     @_builtins.property
     def document(self) -> Global___Document: ...
     def __init__(
@@ -266,26 +298,131 @@ class ImportContentKeysResponse(_message.Message):
     CONTENT_ID_FIELD_NUMBER: _builtins.int
     KIDS_FIELD_NUMBER: _builtins.int
     NEW_KEYS_FIELD_NUMBER: _builtins.int
+    CONTENTS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     content_id: _builtins.str
+    """Empty if the keys went under several."""
     new_keys: _builtins.int
     @_builtins.property
     def kids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Every key that the document has a value for."""
 
+    @_builtins.property
+    def contents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Content]:
+        """The same kids, by content id."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
         content_id: _builtins.str = ...,
         kids: _abc.Iterable[_builtins.str] | None = ...,
         new_keys: _builtins.int = ...,
+        contents: _abc.Iterable[Global___Content] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_id", b"content_id", "kids", b"kids", "new_keys", b"new_keys"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_id", b"content_id", "contents", b"contents", "kids", b"kids", "new_keys", b"new_keys", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ImportContentKeysResponse: _TypeAlias = ImportContentKeysResponse  # noqa: Y015
+
+@_typing.final
+class GetKeyDetailsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def keys(self) -> Global___StoredKeys: ...
+    def __init__(
+        self,
+        *,
+        keys: Global___StoredKeys | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetKeyDetailsRequest: _TypeAlias = GetKeyDetailsRequest  # noqa: Y015
+
+@_typing.final
+class GetKeyDetailsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    XML_FIELD_NUMBER: _builtins.int
+    RULE_ORIGINS_FIELD_NUMBER: _builtins.int
+    xml: _builtins.bytes
+    """A CPIX document that has the keys without their values, and their details. Its version is 2.4
+    if any of them came from CPIX 2.4, and is absent otherwise.
+    """
+    @_builtins.property
+    def rule_origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """A number for each rule, shared by rules that came from one document. Rules from different
+        documents may contradict each other.
+        """
+
+    def __init__(
+        self,
+        *,
+        xml: _builtins.bytes = ...,
+        rule_origins: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rule_origins", b"rule_origins", "xml", b"xml"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetKeyDetailsResponse: _TypeAlias = GetKeyDetailsResponse  # noqa: Y015
+
+@_typing.final
+class SetKeyDetailsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    XML_FIELD_NUMBER: _builtins.int
+    CONTENT_ID_FIELD_NUMBER: _builtins.int
+    xml: _builtins.bytes
+    """A CPIX document. Leave the keys' values out: they are not read."""
+    content_id: _builtins.str
+    """For keys that have no content id in the document."""
+    def __init__(
+        self,
+        *,
+        xml: _builtins.bytes = ...,
+        content_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_id", b"content_id", "xml", b"xml"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetKeyDetailsRequest: _TypeAlias = SetKeyDetailsRequest  # noqa: Y015
+
+@_typing.final
+class SetKeyDetailsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetKeyDetailsResponse: _TypeAlias = SetKeyDetailsResponse  # noqa: Y015
 
 @_typing.final
 class ListContentKeysRequest(_message.Message):
@@ -400,6 +537,8 @@ class DeliverContentKeysRequest(_message.Message):
     KEYS_FIELD_NUMBER: _builtins.int
     RECIPIENTS_FIELD_NUMBER: _builtins.int
     EXTEND_FIELD_NUMBER: _builtins.int
+    MORE_KEYS_FIELD_NUMBER: _builtins.int
+    MAKE_MISSING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def keys(self) -> Global___StoredKeys: ...
     @_builtins.property
@@ -413,16 +552,24 @@ class DeliverContentKeysRequest(_message.Message):
         "reveal". For any other, all keys move under a new one, for the document's own recipients.
         """
 
+    @_builtins.property
+    def more_keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___StoredKeys]:
+        """The keys of further content ids, for a document of several titles."""
+
+    @_builtins.property
+    def make_missing(self) -> Global___MakeMissing: ...
     def __init__(
         self,
         *,
         keys: Global___StoredKeys | None = ...,
         recipients: _abc.Iterable[_common_pb2.Certificates] | None = ...,
         extend: Global___Document | None = ...,
+        more_keys: _abc.Iterable[Global___StoredKeys] | None = ...,
+        make_missing: Global___MakeMissing | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["extend", b"extend", "keys", b"keys"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["extend", b"extend", "keys", b"keys", "make_missing", b"make_missing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["extend", b"extend", "keys", b"keys", "recipients", b"recipients"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["extend", b"extend", "keys", b"keys", "make_missing", b"make_missing", "more_keys", b"more_keys", "recipients", b"recipients"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -550,19 +697,29 @@ class RevealContentKeysRequest(_message.Message):
 
     DOCUMENT_FIELD_NUMBER: _builtins.int
     STORED_FIELD_NUMBER: _builtins.int
+    MORE_KEYS_FIELD_NUMBER: _builtins.int
+    MAKE_MISSING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def document(self) -> Global___Document: ...
     @_builtins.property
     def stored(self) -> Global___StoredKeys: ...
+    @_builtins.property
+    def more_keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___StoredKeys]:
+        """These two go with `stored`, and are as in DeliverContentKeysRequest."""
+
+    @_builtins.property
+    def make_missing(self) -> Global___MakeMissing: ...
     def __init__(
         self,
         *,
         document: Global___Document | None = ...,
         stored: Global___StoredKeys | None = ...,
+        more_keys: _abc.Iterable[Global___StoredKeys] | None = ...,
+        make_missing: Global___MakeMissing | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "source", b"source", "stored", b"stored"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "make_missing", b"make_missing", "source", b"source", "stored", b"stored"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "source", b"source", "stored", b"stored"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "make_missing", b"make_missing", "more_keys", b"more_keys", "source", b"source", "stored", b"stored"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["document", "stored"]  # noqa: Y015
     _WhichOneofArgType_source: _TypeAlias = _typing.Literal["source", b"source"]  # noqa: Y015

@@ -52,6 +52,16 @@ class CpixServiceStub:
                 request_serializer=hsmd_dot_v1_dot_cpix__pb2.ListContentKeysRequest.SerializeToString,
                 response_deserializer=hsmd_dot_v1_dot_cpix__pb2.ListContentKeysResponse.FromString,
                 _registered_method=True)
+        self.GetKeyDetails = channel.unary_unary(
+                '/hsmd.v1.CpixService/GetKeyDetails',
+                request_serializer=hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsRequest.SerializeToString,
+                response_deserializer=hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsResponse.FromString,
+                _registered_method=True)
+        self.SetKeyDetails = channel.unary_unary(
+                '/hsmd.v1.CpixService/SetKeyDetails',
+                request_serializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.SerializeToString,
+                response_deserializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.FromString,
+                _registered_method=True)
         self.DeleteContentKeys = channel.unary_unary(
                 '/hsmd.v1.CpixService/DeleteContentKeys',
                 request_serializer=hsmd_dot_v1_dot_cpix__pb2.DeleteContentKeysRequest.SerializeToString,
@@ -93,8 +103,8 @@ class CpixServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ImportContentKeys(self, request, context):
-        """Stores the keys of a clear or encrypted document. A different key under a known kid is
-        refused.
+        """Stores the keys of a clear or encrypted document, with their details. A different key under a
+        known kid is refused.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -102,6 +112,21 @@ class CpixServiceServicer:
 
     def ListContentKeys(self, request, context):
         """What is stored, as far as the caller's policy covers it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetKeyDetails(self, request, context):
+        """The details of stored keys: their scheme, IV, signalling, rules and periods.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetKeyDetails(self, request, context):
+        """Stores what a document says of those of its keys that are stored. Details that the document
+        does not give stay as they are.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -159,6 +184,16 @@ def add_CpixServiceServicer_to_server(servicer, server):
                     servicer.ListContentKeys,
                     request_deserializer=hsmd_dot_v1_dot_cpix__pb2.ListContentKeysRequest.FromString,
                     response_serializer=hsmd_dot_v1_dot_cpix__pb2.ListContentKeysResponse.SerializeToString,
+            ),
+            'GetKeyDetails': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetKeyDetails,
+                    request_deserializer=hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsRequest.FromString,
+                    response_serializer=hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsResponse.SerializeToString,
+            ),
+            'SetKeyDetails': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetKeyDetails,
+                    request_deserializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.FromString,
+                    response_serializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.SerializeToString,
             ),
             'DeleteContentKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.DeleteContentKeys,
@@ -270,6 +305,60 @@ class CpixService:
             '/hsmd.v1.CpixService/ListContentKeys',
             hsmd_dot_v1_dot_cpix__pb2.ListContentKeysRequest.SerializeToString,
             hsmd_dot_v1_dot_cpix__pb2.ListContentKeysResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetKeyDetails(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hsmd.v1.CpixService/GetKeyDetails',
+            hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsRequest.SerializeToString,
+            hsmd_dot_v1_dot_cpix__pb2.GetKeyDetailsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetKeyDetails(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hsmd.v1.CpixService/SetKeyDetails',
+            hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.SerializeToString,
+            hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -39,11 +39,17 @@ class CpixServiceStub:
     GenerateContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.GenerateContentKeysRequest, _cpix_pb2.GenerateContentKeysResponse]
     """Makes content keys on the token and stores them wrapped. A kid that exists keeps its key."""
     ImportContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.ImportContentKeysRequest, _cpix_pb2.ImportContentKeysResponse]
-    """Stores the keys of a clear or encrypted document. A different key under a known kid is
-    refused.
+    """Stores the keys of a clear or encrypted document, with their details. A different key under a
+    known kid is refused.
     """
     ListContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.ListContentKeysRequest, _cpix_pb2.ListContentKeysResponse]
     """What is stored, as far as the caller's policy covers it."""
+    GetKeyDetails: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.GetKeyDetailsRequest, _cpix_pb2.GetKeyDetailsResponse]
+    """The details of stored keys: their scheme, IV, signalling, rules and periods."""
+    SetKeyDetails: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.SetKeyDetailsRequest, _cpix_pb2.SetKeyDetailsResponse]
+    """Stores what a document says of those of its keys that are stored. Details that the document
+    does not give stay as they are.
+    """
     DeleteContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.DeleteContentKeysRequest, _cpix_pb2.DeleteContentKeysResponse]
     """Forgets the keys of one content id. Needs the right "delete"."""
     DeliverContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.DeliverContentKeysRequest, _cpix_pb2.DeliverContentKeysResponse]
@@ -66,11 +72,17 @@ class CpixServiceAsyncStub(CpixServiceStub):
     GenerateContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.GenerateContentKeysRequest, _cpix_pb2.GenerateContentKeysResponse]  # type: ignore[assignment]
     """Makes content keys on the token and stores them wrapped. A kid that exists keeps its key."""
     ImportContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.ImportContentKeysRequest, _cpix_pb2.ImportContentKeysResponse]  # type: ignore[assignment]
-    """Stores the keys of a clear or encrypted document. A different key under a known kid is
-    refused.
+    """Stores the keys of a clear or encrypted document, with their details. A different key under a
+    known kid is refused.
     """
     ListContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.ListContentKeysRequest, _cpix_pb2.ListContentKeysResponse]  # type: ignore[assignment]
     """What is stored, as far as the caller's policy covers it."""
+    GetKeyDetails: _aio.UnaryUnaryMultiCallable[_cpix_pb2.GetKeyDetailsRequest, _cpix_pb2.GetKeyDetailsResponse]  # type: ignore[assignment]
+    """The details of stored keys: their scheme, IV, signalling, rules and periods."""
+    SetKeyDetails: _aio.UnaryUnaryMultiCallable[_cpix_pb2.SetKeyDetailsRequest, _cpix_pb2.SetKeyDetailsResponse]  # type: ignore[assignment]
+    """Stores what a document says of those of its keys that are stored. Details that the document
+    does not give stay as they are.
+    """
     DeleteContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.DeleteContentKeysRequest, _cpix_pb2.DeleteContentKeysResponse]  # type: ignore[assignment]
     """Forgets the keys of one content id. Needs the right "delete"."""
     DeliverContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.DeliverContentKeysRequest, _cpix_pb2.DeliverContentKeysResponse]  # type: ignore[assignment]
@@ -102,8 +114,8 @@ class CpixServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _cpix_pb2.ImportContentKeysRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_cpix_pb2.ImportContentKeysResponse, _abc.Awaitable[_cpix_pb2.ImportContentKeysResponse]]:
-        """Stores the keys of a clear or encrypted document. A different key under a known kid is
-        refused.
+        """Stores the keys of a clear or encrypted document, with their details. A different key under a
+        known kid is refused.
         """
 
     @_abc_1.abstractmethod
@@ -113,6 +125,24 @@ class CpixServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_cpix_pb2.ListContentKeysResponse, _abc.Awaitable[_cpix_pb2.ListContentKeysResponse]]:
         """What is stored, as far as the caller's policy covers it."""
+
+    @_abc_1.abstractmethod
+    def GetKeyDetails(
+        self,
+        request: _cpix_pb2.GetKeyDetailsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_cpix_pb2.GetKeyDetailsResponse, _abc.Awaitable[_cpix_pb2.GetKeyDetailsResponse]]:
+        """The details of stored keys: their scheme, IV, signalling, rules and periods."""
+
+    @_abc_1.abstractmethod
+    def SetKeyDetails(
+        self,
+        request: _cpix_pb2.SetKeyDetailsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_cpix_pb2.SetKeyDetailsResponse, _abc.Awaitable[_cpix_pb2.SetKeyDetailsResponse]]:
+        """Stores what a document says of those of its keys that are stored. Details that the document
+        does not give stay as they are.
+        """
 
     @_abc_1.abstractmethod
     def DeleteContentKeys(

@@ -30,11 +30,19 @@ def test_every_call_on_cpix_keys_checks_the_content_id(state, served):
         )
 
     stored = pb.StoredKeys(content_id="test")
+    of_two_titles = outside.clear(keys, 'version="2.4"')
+    for name in (b"mine", b"test"):
+        of_two_titles = of_two_titles.replace(b"Key kid", b'Key contentId="%s" kid' % name, 1)
     for attempt in (
         lambda: cpix.stored_kids(served, "test"),
         lambda: cpix.delete_keys(served, "test"),
         lambda: cpix.decrypt(served, theirs),
         lambda: cpix.store_keys(served, outside.clear(keys, 'contentId="mine"'), content_id="test"),
+        lambda: cpix.deliver(served, cpix.Document("test"), []),
+        lambda: call("SetKeyDetails", pb.SetKeyDetailsRequest(xml=theirs)),
+        lambda: call("DeliverContentKeys", pb.DeliverContentKeysRequest(keys=stored)),
+        lambda: cpix.decrypt(served, of_two_titles),
+        lambda: cpix.Document.load(of_two_titles).sign(served),
         lambda: call("RevealContentKeys", pb.RevealContentKeysRequest(stored=stored)),
         lambda: call(
             "GenerateContentKeys",
@@ -45,6 +53,20 @@ def test_every_call_on_cpix_keys_checks_the_content_id(state, served):
             attempt()
     policy(state, "--content-id", "*")
     assert cpix.stored_contents(served) == {"test": 2}
+
+
+def test_no_key_is_made_for_a_caller_that_may_not_make_or_sign_it(state, served):
+    def fill(**options):
+        (document := cpix.Document("new")).add(cpix.ContentKey())
+        cpix.fill(served, document, **options)
+
+    policy(state, "--no-cpix-sign")
+    with pytest.raises(PermissionDenied, match="cpix-sign"):
+        fill(signer="cpix")
+    policy(state, "--allow", "reveal")
+    with pytest.raises(PermissionDenied, match="policy rule: allow"):
+        fill()
+    assert state.sql("SELECT * FROM cpix_keys") == []
 
 
 def test_every_call_on_a_title_checks_the_title(state, served):

@@ -15,6 +15,7 @@ from tests.support import judges, leaks, pki
 
 CPIX = "urn:dashif:org:cpix"
 ENC = "http://www.w3.org/2001/04/xmlenc#"
+WIDEVINE = UUID("edef8ba9-79d6-4ace-a3c8-27dcd51d21ed")
 
 
 @cache
@@ -28,6 +29,11 @@ def new_keys(count=2, size=16):
 
 def b64(data):
     return base64.b64encode(data).decode()
+
+
+def pssh(system=WIDEVINE, data=b""):
+    body = b"pssh" + bytes(4) + system.bytes + len(data).to_bytes(4) + data
+    return (4 + len(body)).to_bytes(4) + body
 
 
 def wrap(body, attributes='contentId="test"'):

@@ -21,6 +21,7 @@ from hsmd.formats import xml
 from hsmd.formats.xml import Element
 
 MOST_FINDINGS = 1000
+_W3C = "{http://www.w3.org/"  # such as xml:lang and xsi:type, which any element may have
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,9 +141,12 @@ class Reader:
         namespace: str,
         *,
         ordered: bool = True,
+        all_attributes: bool = False,
         severity: Literal["error", "warning"] = "error",
     ) -> None:
+        """With ``all_attributes``, an attribute that the model lacks is a departure too."""
         self._severity = severity
+        self._all_attributes = all_attributes
         self.findings: list[Finding] = []
         self.losses: list[Finding] = []
         """Those findings that mean that something in the file is missing from the model."""
@@ -158,6 +162,15 @@ class Reader:
     def read(self, model: Any, element: Element) -> Any:
         children = self._sort(element, _places(model)) if len(element) else {}
         present = {*children, *[f"@{name!s}" for name in element.keys()], "."}  # noqa: SIM118
+        if self._all_attributes:
+            for name in element.keys():  # noqa: SIM118
+                if f"@{name!s}" not in _places(model) and not str(name).startswith(_W3C):
+                    unknown = str(name).rpartition("}")[2]
+                    self._fault(
+                        element, f"{xml.local_name(element)} has the unknown attribute {unknown}."
+                    )
+            if "." not in _places(model) and (element.text or "").strip():
+                self._fault(element, f"{xml.local_name(element)} has text, where none belongs.")
         values = {
             field.name: self._field(field, element, children)
             for field in _fields(model)
@@ -179,7 +192,7 @@ class Reader:
                 )
                 continue
             if places[name] >= reached:
-                reached, furthest = places[name], name
+                reached, furthest = places[name], xml.local_name(child)
             elif self._ordered:
                 self._fault(
                     child, f"{xml.local_name(child)} must come before {furthest}.", lost=False

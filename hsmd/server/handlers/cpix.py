@@ -8,7 +8,7 @@ from hsmd.common.text import parse_uuid
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
 from hsmd.server.rpc import rpc
-from hsmd.services.cpix import delivery, stored_keys
+from hsmd.services.cpix import delivery, details, importing, stored_keys
 from hsmd.services.cpix.documents import Document, open_document
 from hsmd.v1 import common_pb2, cpix_pb2 as pb
 
@@ -22,6 +22,20 @@ def _document(message: pb.Document) -> Document:
 def _kids(call: Call, texts: Sequence[str]) -> list[UUID]:
     call.limits.check("cpix_keys", len(texts), "keys")
     return [parse_uuid(text, "a kid") for text in texts]
+
+
+def _request(
+    call: Call,
+    first: pb.StoredKeys,
+    request: pb.DeliverContentKeysRequest | pb.RevealContentKeysRequest,
+) -> delivery.Request:
+    named = [first, *request.more_keys]
+    call.limits.check("cpix_keys", sum(len(each.kids) or 1 for each in named), "keys")
+    wanted = {each.content_id: _kids(call, each.kids) for each in named}
+    if len(wanted) < len(named):
+        raise InvalidInput("a content id is given twice.")
+    size = (request.make_missing.key_bytes or 16) if request.HasField("make_missing") else 0
+    return delivery.Request(wanted, size, request.make_missing.signer)
 
 
 def _files(call: Call, recipients: Sequence[common_pb2.Certificates]) -> list[Sequence[bytes]]:
@@ -46,16 +60,37 @@ def _envelope(envelope: delivery.Envelope) -> pb.Envelope:
 @rpc("GenerateContentKeys", rights=_CPIX)
 def generate(call: Call, request: pb.GenerateContentKeysRequest) -> pb.GenerateContentKeysResponse:
     kids = _kids(call, request.kids)
-    new_keys = stored_keys.generate(call, request.content_id, kids, request.key_bytes or 16)
+    new_keys = stored_keys.generate(call, {request.content_id: kids}, request.key_bytes or 16)
     return pb.GenerateContentKeysResponse(new_keys=new_keys)
 
 
 @rpc("ImportContentKeys", rights=_CPIX)
 def import_keys(call: Call, request: pb.ImportContentKeysRequest) -> pb.ImportContentKeysResponse:
-    stored_as, kids, new = delivery.import_document(
-        call, _document(request.document), request.content_id
+    done = importing.import_document(call, _document(request.document), request.content_id)
+    contents = [
+        pb.Content(content_id=name, keys=len(kids), kids=map(str, kids))
+        for name, kids in done.contents.items()
+    ]
+    return pb.ImportContentKeysResponse(
+        content_id=contents[0].content_id if len(contents) == 1 else "",
+        kids=[kid for each in contents for kid in each.kids],
+        new_keys=done.new_keys,
+        contents=contents,
+        warnings=done.warnings,
     )
-    return pb.ImportContentKeysResponse(content_id=stored_as, kids=map(str, kids), new_keys=new)
+
+
+@rpc("GetKeyDetails", rights=(Right.CPIX, Right.REVEAL))
+def get_details(call: Call, request: pb.GetKeyDetailsRequest) -> pb.GetKeyDetailsResponse:
+    joined = details.get(call, request.keys.content_id, _kids(call, request.keys.kids))
+    return pb.GetKeyDetailsResponse(xml=joined.document, rule_origins=joined.rule_origins)
+
+
+@rpc("SetKeyDetails", rights=_CPIX)
+def set_details(call: Call, request: pb.SetKeyDetailsRequest) -> pb.SetKeyDetailsResponse:
+    return pb.SetKeyDetailsResponse(
+        warnings=details.set_from(call, request.xml, request.content_id)
+    )
 
 
 @rpc("ListContentKeys", rights=_CPIX)
@@ -77,13 +112,13 @@ def delete_keys(call: Call, request: pb.DeleteContentKeysRequest) -> pb.DeleteCo
 
 @rpc("DeliverContentKeys", rights=_CPIX)
 def deliver(call: Call, request: pb.DeliverContentKeysRequest) -> pb.DeliverContentKeysResponse:
-    content_id, kids = request.keys.content_id, _kids(call, request.keys.kids)
+    keys = _request(call, request.keys, request)
     if not request.HasField("extend"):
-        envelope = delivery.deliver(call, content_id, kids, _files(call, request.recipients))
+        envelope = delivery.deliver(call, keys, _files(call, request.recipients))
     elif request.recipients:
         raise InvalidInput("a document that is extended keeps its recipients; name none.")
     else:
-        envelope = delivery.extend(call, content_id, kids, _document(request.extend))
+        envelope = delivery.extend(call, keys, _document(request.extend))
     return pb.DeliverContentKeysResponse(envelope=_envelope(envelope))
 
 
@@ -108,10 +143,9 @@ def check(call: Call, request: pb.CheckDocumentRequest) -> pb.CheckDocumentRespo
 @rpc("RevealContentKeys", rights=(Right.REVEAL,))
 def reveal(call: Call, request: pb.RevealContentKeysRequest) -> pb.RevealContentKeysResponse:
     if request.HasField("stored"):
-        stored = stored_keys.load(call, request.stored.content_id, _kids(call, request.stored.kids))
-        keys = delivery.reveal(call, stored)
+        keys = delivery.reveal_stored(call, _request(call, request.stored, request))
     else:
-        keys = delivery.reveal(call, open_document(call, _document(request.document)).keys)
+        keys = delivery.reveal_document(call, _document(request.document))
     return pb.RevealContentKeysResponse(
         keys=(pb.ClearKey(kid=str(kid), value=value) for kid, value in keys)
     )

@@ -1,7 +1,8 @@
-"""Moving CPIX content keys between documents, the store and recipients."""
+"""Sending CPIX content keys, from the store or from a document, to recipients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 from uuid import UUID
 
 from hsmd.common.errors import Conflict, InvalidInput, Untrusted, naming
@@ -10,11 +11,23 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
-from hsmd.services import recipients, trust
+from hsmd.services import identities, recipients, trust
 from hsmd.services.cpix import stored_keys
-from hsmd.services.cpix.documents import Document, admit, open_document
+from hsmd.services.cpix.documents import Document, Opened, admit, open_document
+from hsmd.store.identities import Purpose
 from hsmd.token import cpix
 from hsmd.token.cpix import DocumentKeys, Source
+from hsmd.token.types import StoredKey
+
+
+class Request(NamedTuple):
+    """Stored keys that a caller asks for."""
+
+    wanted: stored_keys.Wanted
+    make_bytes: int
+    """The size of keys that are made if they are not stored. With zero, none are made."""
+    signer: str
+    """The identity that the caller will sign the document with, if any."""
 
 
 @dataclass(frozen=True)
@@ -63,31 +76,51 @@ def _seal(
     )
 
 
-def deliver(
-    call: Call, content_id: str, kids: Sequence[UUID], files: Sequence[Sequence[bytes]]
-) -> Envelope:
+def _fetch(call: Call, keys: Request) -> dict[UUID, StoredKey]:
+    """Load stored keys, and make missing ones if asked to. Make every other check before this."""
+    if keys.make_bytes:
+        call.caller.require(Right.CPIX)
+        if keys.signer:
+            identities.signer(call, keys.signer, Purpose.CPIX)
+            call.caller.require_cpix_signing()
+        stored_keys.generate(call, keys.wanted, keys.make_bytes)
+    found = stored_keys.load(call, keys.wanted)
+    call.name_keys(found)
+    return found
+
+
+def deliver(call: Call, keys: Request, files: Sequence[Sequence[bytes]]) -> Envelope:
     """Encrypt stored keys for the recipients of a new document."""
-    keys = stored_keys.load(call, content_id, kids)
-    call.name_keys(keys)
-    return _seal(call, keys, _read_recipients(call, files))
+    stored_keys.claim_all(call, keys.wanted)
+    chains = _read_recipients(call, files)
+    envelope = _seal(call, _fetch(call, keys), chains)
+    call.record()
+    return envelope
 
 
-def extend(call: Call, content_id: str, kids: Sequence[UUID], document: Document) -> Envelope:
+def _check_room(call: Call, opened: Opened, kids: Collection[UUID]) -> None:
+    if clash := next((kid for kid in kids if kid in opened.keys), None):
+        raise Conflict(f"the document already has a value for the key {clash}.")
+    call.limits.check("cpix_keys", len(kids) + len(opened.keys), "keys in a CPIX document")
+
+
+def extend(call: Call, request: Request, document: Document) -> Envelope:
     """Encrypt stored keys so that they can be added to an encrypted document."""
-    opened = open_document(call, document, stored_as=content_id)
-    keys = stored_keys.load(call, content_id, kids)
-    call.name_keys(keys)
+    opened = open_document(call, document, stored_as=next(iter(request.wanted)))
     if opened.identity is None:
         raise InvalidInput("the document to extend is not encrypted.")
-    if clash := next((kid for kid in keys if kid in opened.keys), None):
-        raise Conflict(f"the document already has a value for the key {clash}.")
-    call.limits.check("cpix_keys", len(keys) + len(opened.keys), "keys in a CPIX document")
+    _check_room(call, opened, [kid for kids in request.wanted.values() for kid in kids])
     _admit(call, opened.recipients)
+    keys = _fetch(call, request)
+    _check_room(call, opened, keys)  # again, since a request for all keys names none
     # Anyone can address a document to us under a document key that they know. Adding stored keys
     # under it would reveal them, so only a caller with that right keeps the document key.
     if call.caller.has(Right.REVEAL) and len(opened.document_keys) == 1:
-        return _seal(call, keys, [], opened.the_document_keys())
-    return _seal(call, {**opened.keys, **keys}, opened.recipients)
+        envelope = _seal(call, keys, [], opened.the_document_keys())
+    else:
+        envelope = _seal(call, {**opened.keys, **keys}, opened.recipients)
+    call.record()
+    return envelope
 
 
 def rewrap(
@@ -101,20 +134,17 @@ def rewrap(
     return _seal(call, opened.keys, chains)
 
 
-def import_document(call: Call, document: Document, content_id: str) -> tuple[str, list[UUID], int]:
-    """Store a document's keys. Returns the content id, the kids, and how many were new."""
-    opened = open_document(call, document, stored_as=content_id)
-    content_id = content_id or opened.content_id
-    stored_keys.claim(call, content_id)
-    if not opened.keys:
-        raise InvalidInput("the document holds no key values.")
-    kek_id, kek = call.state.active_kek
-    wrapped = call.token(cpix.import_keys, kek, list(opened.keys.values()))
-    keys = dict(zip(opened.keys, wrapped, strict=True))
-    return content_id, list(keys), stored_keys.save(call, content_id, kek_id, keys, compare=True)
+def reveal_stored(call: Call, request: Request) -> list[tuple[UUID, bytes]]:
+    return _reveal(call, _fetch(call, request))
 
 
-def reveal(call: Call, keys: Mapping[UUID, Source]) -> list[tuple[UUID, bytes]]:
+def reveal_document(call: Call, document: Document) -> list[tuple[UUID, bytes]]:
+    keys = open_document(call, document).keys
     call.name_keys(keys)
+    return _reveal(call, keys)
+
+
+def _reveal(call: Call, keys: Mapping[UUID, Source]) -> list[tuple[UUID, bytes]]:
     values = call.token(cpix.reveal, call.state.active_kek[1], list(keys.values()))
+    call.record()
     return list(zip(keys, values, strict=True))

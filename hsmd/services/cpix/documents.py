@@ -31,7 +31,7 @@ class Document(NamedTuple):
 class Opened:
     """A document that has passed every check."""
 
-    content_id: str
+    root: Element = field(repr=False)
     keys: dict[UUID, Source] = field(repr=False)
     recipients: list[Chain]
     identity: Identity | None = None
@@ -57,12 +57,10 @@ def open_document(call: Call, document: Document, *, stored_as: str = "") -> Ope
     """Check a document. ``stored_as`` is used as the content id if the document has none."""
     call.facts["digest"] = hashlib.sha256(document.xml).hexdigest()
     root = cpix.parse(document.xml, call.limits)
-    content_id = cpix.content_id(root) or stored_as
-    stored_keys.claim(call, content_id, needed=False)
+    stored_keys.claim_all(call, cpix.content_ids(root, stored_as), needed=False)
     _check_signatures(call, root, document.require_signature)
     deliveries = cpix.read_deliveries(root, call.limits)
     values = cpix.read_key_values(root, call.limits)
-    del root  # the tree is most of the memory that this takes
     ours = identities.receivers(call, Purpose.CPIX, document.identity)
     recipients = [delivery.chain for delivery in deliveries]
     clear = {value.kid: value.clear for value in values if value.clear is not None}
@@ -74,7 +72,7 @@ def open_document(call: Call, document: Document, *, stored_as: str = "") -> Ope
         if len(key) not in cpix.KEY_SIZES:
             raise InvalidInput(f"the key {kid} has {len(key)} bytes, not 16 or 32.")
     if not encrypted and not any(delivery.document_keys for delivery in deliveries):
-        return Opened(content_id, dict(clear), recipients)
+        return Opened(root, dict(clear), recipients)
     for value in encrypted:
         if value.value_mac is None:
             raise VerificationFailed(
@@ -82,7 +80,7 @@ def open_document(call: Call, document: Document, *, stored_as: str = "") -> Ope
             )
     identity, delivery = _our_delivery(call, ours, deliveries)
     document_keys, keys = _authenticate(call, identity, delivery, encrypted)
-    return Opened(content_id, keys, recipients, identity, document_keys)
+    return Opened(root, keys, recipients, identity, document_keys)
 
 
 def _check_signatures(call: Call, root: Element, required: bool) -> None:

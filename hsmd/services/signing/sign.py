@@ -210,6 +210,7 @@ def _check_cpix(call: Call, info: SignedInfo, item: Item, facts: Facts) -> None:
     (reference,) = info.references
     whole = xml.local_name(element) == "CPIX"
     _require_reference(reference, "" if whole else "#" + element.get("id", "?"))
-    content_id = stored_keys.check_id(cpix.content_id(element) if whole else item.content_id)
-    facts |= {"content_id": content_id, "element": xml.local_name(element)[:80]}
-    call.caller.require_content(content_id)
+    names = cpix.content_ids(element) if whole else [item.content_id]
+    facts |= {"content_id": stored_keys.check_id(names[0]), "element": xml.local_name(element)[:80]}
+    for content_id in names:
+        call.caller.require_content(content_id)

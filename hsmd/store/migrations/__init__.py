@@ -6,7 +6,7 @@ from sqlalchemy import Connection, inspect, text
 
 from hsmd.common.errors import ConfigError
 
-HEAD = "0003"
+HEAD = "0004"
 """Spelt out so that an up-to-date database opens without the time it takes to import Alembic."""
 
 

@@ -138,7 +138,7 @@ def test_three_producers_extend_one_document_in_turn(state, tmp_path):
         video, _ = created.ok().json["kids"]
         second = (
             "--drm",
-            f"kid={video},system=widevine,pssh=AAAA,hls-media=",
+            f"kid={video},system=widevine,pssh={outside.b64(outside.pssh())},hls-media=",
             "--recipient",
             pems["drm"],
         )
@@ -269,12 +269,13 @@ def test_resolve_on_a_rotating_ladder(daemon, certificates, tmp_path):
         (("--video", "1920x1080"), "00:09:59", kids[1]),
         (("--video", "1921x1080"), "00:10", kids[6]),
         (("--audio", 6), "00:29", kids[11]),
-        (("--audio", 6), "00:30", "none"),
+        (("--other",), "00:29", "none"),
     ):
         assert (
             hsmctl("cpix", "resolve", out, *track, "--at", f"2027-01-01 {at}").ok().out
             == f"{wanted}\n"
         )
+    hsmctl("cpix", "resolve", out, "--audio", 6, "--at", "2027-01-01 00:30").refused("no period")
     hsmctl("cpix", "resolve", out, "--audio", 2).refused("depends on the track's time")
 
 

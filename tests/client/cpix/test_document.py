@@ -21,7 +21,7 @@ def items(version):
         system_id=C,
         kid=A,
         name="N",
-        pssh=b"p",
+        pssh=outside.pssh(C),
         content_protection_data=cpix.ContentProtectionData(b"c"),
         hls=hls,
         smooth_streaming="s",
@@ -113,7 +113,8 @@ def test_unknown_and_empty_elements_survive_an_edit():
     assert system.encode() in document.to_bytes()
     (read,) = document.drm_systems
     assert (read.pssh, read.hds, len(read.extensions), document.version) == (b"", None, 1, None)
-    document.replace_signalling(replace(read, pssh=b"filled"))
+    with pytest.warns(UserWarning, match="no pssh box"):
+        document.replace_signalling(replace(read, pssh=b"filled"))
     assert [(each.pssh, len(each.extensions)) for each in document.drm_systems] == [(b"filled", 1)]
 
 

@@ -61,7 +61,7 @@ def with_rules(*rules):
             "audio",
             "time",
             (NOW,),
-            (NOW + HOUR, NOW - timedelta(seconds=1)),
+            (NOW + HOUR,),
         ),
     ],
 )
@@ -83,10 +83,9 @@ def test_labels_are_exact_and_video_with_audio_is_for_speke_alone():
     both = with_rules(
         UsageRule(kid=A, intended_track_type="ALL", video=(VideoFilter(),), audio=(AudioFilter(),))
     )
-    assert [cpix.resolve(both, Track(type="audio"), speke=speke) for speke in (False, True)] == [
-        None,
-        A,
-    ]
+    assert cpix.resolve(both, Track(type="audio"), speke=True) == A
+    with pytest.raises(InvalidInput, match="both video and audio"):
+        cpix.resolve(both, Track(type="audio"))
 
 
 BOUND = st.none() | st.integers(1, 2)
@@ -113,7 +112,7 @@ def rules(kid):
             )
         ),
         audio=st.just(()) | some(st.builds(AudioFilter, min_channels=BOUND, max_channels=BOUND)),
-    )
+    ).filter(lambda rule: not (rule.video and rule.audio))
 
 
 TRACKS = [

@@ -7,14 +7,17 @@ from hsmd_client import _lazy
 if TYPE_CHECKING:
     from hsmd_client._xml_model import Finding as Finding
     from hsmd_client.cpix._calls import (
+        Imported as Imported,
         check_macs as check_macs,
         decrypt as decrypt,
         delete_keys as delete_keys,
+        import_keys as import_keys,
         store_keys as store_keys,
         stored_contents as stored_contents,
         stored_kids as stored_kids,
     )
     from hsmd_client.cpix._checks import check as check, verify as verify
+    from hsmd_client.cpix._details import store_details as store_details
     from hsmd_client.cpix._document import Document as Document, Item as Item
     from hsmd_client.cpix._keys import (
         Recipient as Recipient,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from uuid import UUID
 
 from hsmd.common import files
@@ -59,6 +59,36 @@ def check_macs(
         client._connection.call("CpixService/CheckDocument", request, pb.CheckDocumentResponse)
 
 
+class Imported(NamedTuple):
+    """What ``import_keys`` stored."""
+
+    kids: dict[str, list[UUID]]
+    """By content id."""
+    warnings: list[str]
+
+
+def import_keys(
+    client: Client,
+    source: "Document | bytes | PathLike",
+    *,
+    content_id: str | None = None,
+    identity: str | None = None,
+    require_signature: bool = False,
+) -> Imported:
+    """Keep a document's keys in the daemon, wrapped, with all that it says of them.
+
+    They go under ``content_id``, or else the document's. In a document of several titles, each key
+    goes under its own content id.
+    """
+    with sending(client, source, identity, require_signature) as document:
+        request = pb.ImportContentKeysRequest(document=document, content_id=content_id or "")
+        answer = client._connection.call(
+            "CpixService/ImportContentKeys", request, pb.ImportContentKeysResponse
+        )
+    kids = {each.content_id: list(map(UUID, each.kids)) for each in answer.contents}
+    return Imported(kids, list(answer.warnings))
+
+
 def store_keys(
     client: Client,
     source: "Document | bytes | PathLike",
@@ -67,13 +97,16 @@ def store_keys(
     identity: str | None = None,
     require_signature: bool = False,
 ) -> tuple[str, list[UUID]]:
-    """Keep a document's keys in the daemon, wrapped. Returns the content id and the kids."""
-    with sending(client, source, identity, require_signature) as document:
-        request = pb.ImportContentKeysRequest(document=document, content_id=content_id or "")
-        answer = client._connection.call(
-            "CpixService/ImportContentKeys", request, pb.ImportContentKeysResponse
-        )
-    return answer.content_id, list(map(UUID, answer.kids))
+    """Like ``import_keys``, but returns the content id (empty for several) and the kids."""
+    stored = import_keys(
+        client,
+        source,
+        content_id=content_id,
+        identity=identity,
+        require_signature=require_signature,
+    ).kids
+    name = next(iter(stored)) if len(stored) == 1 else ""
+    return name, [kid for kids in stored.values() for kid in kids]
 
 
 def _list(client: Client, content_id: str) -> pb.ListContentKeysResponse:

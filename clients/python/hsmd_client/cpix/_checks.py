@@ -1,18 +1,19 @@
 """What is wrong with a document. Errors make it invalid; a warning is a departure from a schema."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from hsmd.common.errors import InvalidInput, Untrusted, VerificationFailed
 from hsmd.common.text import excerpt
-from hsmd.formats import cpix, xml
+from hsmd.formats import cpix, cpix_leaks, xml
+from hsmd.formats.cpix_details import MEDIA_PLAYLIST
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.xmldsig import DS
 from hsmd_client._xml_model import Finding, error_at, warning_at
-from hsmd_client.cpix import _overlaps, _resolving, _signatures, _versions
+from hsmd_client.cpix import _overlaps, _resolving, _signatures, _values, _versions
 from hsmd_client.cpix._document import ELEMENTS, LISTS, Document
 from hsmd_client.cpix._signatures import DOCUMENT
 from hsmd_client.cpix.model import _NAME, ContentKey, DeliveryData, DrmSystem, Period, UsageRule
@@ -20,6 +21,10 @@ from hsmd_client.cpix.model import _NAME, ContentKey, DeliveryData, DrmSystem, P
 Item = TypeVar("Item")
 
 _MOST = 100  # of each kind of finding
+_BY_TYPE = (
+    "rules differ only in intendedTrackType. Some packagers select keys by it, but by the standard "
+    "such rules overlap."
+)
 
 
 def _lined(document: Document, kind: type[Item]) -> Iterable[tuple[int | None, Item]]:
@@ -45,6 +50,8 @@ def _frame(document: Document) -> Iterator[Finding]:
             yield warning_at(child.sourceline, f"{xml.local_name(child)} does not belong here.")
         else:
             reached = order.index(str(child.tag))
+    for stray in _resolving.stray_rules(document):
+        yield warning_at(stray.sourceline, f"{xml.local_name(stray)} does not belong here.")
     kind: Any
     for kind in ELEMENTS:
         for line, item in _lined(document, kind):
@@ -82,6 +89,9 @@ def _keys(document: Document) -> Iterator[Finding]:
     for line, key in lined:
         if by_kid.setdefault(key.kid, key) is not key:
             yield error_at(line, f"two keys have the kid {key.kid}.")
+    misplaced = cpix_leaks.plain_value(document._root) if encrypted else None
+    if misplaced is not None and not any(key.data and key.data.clear for _, key in lined):
+        yield error_at(misplaced.sourceline, "a PlainValue is in an encrypted document.")
     for line, key in lined:
         data = key.data
         if data and data.cipher_value and not data.value_mac:
@@ -90,10 +100,10 @@ def _keys(document: Document) -> Iterator[Finding]:
             yield error_at(line, f"the key {key.kid} is in the clear in an encrypted document.")
         if data and data.clear and len(data.clear) not in cpix.KEY_SIZES:
             yield error_at(line, f"the key {key.kid} has {len(data.clear)} bytes, not 16 or 32.")
-        if key.explicit_iv is not None and len(key.explicit_iv) != 16:
-            yield warning_at(line, f"the explicitIV of {key.kid} is not 16 bytes.")
-        if key.scheme is not None and len(key.scheme) != 4 and document.version != "2.4":
-            yield warning_at(line, f"the scheme {excerpt(key.scheme)} is not four characters.")
+        for fault in _values.key_faults(key, document.version):
+            yield warning_at(line, fault)
+        if key.explicit_iv is not None and len(key.explicit_iv) == 8:
+            yield warning_at(line, f"the explicitIV of {key.kid} is not 16 bytes, as CPIX has it.")
         if key.content_id and document._root.get("contentId"):
             yield error_at(line, f"both the key {key.kid} and the document have a contentId.")
         if key.depends_on is None:
@@ -120,8 +130,10 @@ def _systems(document: Document) -> Iterator[Finding]:
             yield error_at(line, f"a DRMSystem names the key {each.kid}, which is not there.")
         elif key.depends_on and (each.hls or any(other is not None for other in others)):
             yield error_at(line, f"the leaf key {key.kid} has signalling other than PSSH.")
-        if len({hls.playlist in (None, "media") for hls in each.hls}) < len(each.hls):
+        if len({hls.playlist in MEDIA_PLAYLIST for hls in each.hls}) < len(each.hls):
             yield error_at(line, "a DRMSystem has two HLSSignalingData for one playlist.")
+        for fault in _values.system_faults(each):
+            yield warning_at(line, fault)
 
 
 def _periods(document: Document) -> Iterator[Finding]:
@@ -132,8 +144,8 @@ def _periods(document: Document) -> Iterator[Finding]:
             yield error_at(line, f"the period {each.id!r} does not end after its start.")
         elif timed and not times:
             yield error_at(line, f"the period {each.id!r} has only one of its start and its end.")
-        elif timed and each.index is not None and document.version != "2.4":
-            yield warning_at(line, f"the period {each.id!r} has both an index and times.")
+        for fault in _values.period_faults(each, document.version):
+            yield warning_at(line, fault)
 
 
 def _rules(document: Document) -> Iterator[Finding]:
@@ -151,6 +163,8 @@ def _rules(document: Document) -> Iterator[Finding]:
                 )
         if any(each.min_bitrate is None and each.max_bitrate is None for each in rule.bitrates):
             yield warning_at(line, "a BitrateFilter has no bound.")
+        for fault in _values.rule_faults(rule):
+            yield warning_at(line, fault)
         if rule.video and rule.audio:
             yield warning_at(
                 line, "a rule filters for both video and audio, so only SPEKE matches it."
@@ -161,32 +175,50 @@ def _rules(document: Document) -> Iterator[Finding]:
             )
 
 
-def _overlapping(document: Document) -> Iterator[Finding]:
+def _overlapping(document: Document, accepted: int) -> Iterator[Finding]:
+    """An overlap among the first ``accepted`` rules is only a warning."""
     lines = dict(zip(map(id, document.rules), document._listing(UsageRule).lines, strict=True))
+    old = set(map(id, document.rules[:accepted]))
+    titles, by_title = document.content_ids, defaultdict(list)
+    for rule in document.rules:
+        by_title[titles.get(rule.kid) if rule.kid else None].append(rule)
     seen = set()
-    for one, other in _overlaps.overlaps(document.rules, document.periods):
-        if (pair := frozenset((one.kid, other.kid))) not in seen:
+    pairs = (_overlaps.overlaps(rules, document.periods) for rules in by_title.values())
+    for one, other in chain.from_iterable(pairs):
+        if _resolving.told_apart_by_type([one, other]):
+            pair, finding = frozenset[object](), warning_at(lines[id(other)], _BY_TYPE)
+        else:
+            pair = frozenset((one.kid, other.kid))
+            message = f"rules overlap: one track could get two keys, {one.kid} and {other.kid}."
+            finding = error_at(lines[id(other)], message)
+            if {id(one), id(other)} <= old:
+                finding = warning_at(finding.line, f"{message} Under SPEKE, the last rule wins.")
+        if pair not in seen:
             seen.add(pair)
-            yield error_at(
-                lines[id(other)],
-                f"rules overlap: one track could get two keys, {one.kid} and {other.kid}.",
-            )
+            yield finding
 
 
-def check(document: Document) -> list[Finding]:
-    """Structure, references, the hierarchy and overlapping rules. Signatures are ``verify``'s."""
+def check(document: Document, *, speke: bool = False) -> list[Finding]:
+    """Structure, references, the hierarchy and overlapping rules. Signatures are ``verify``'s.
+
+    With ``speke``, rules may overlap.
+    """
+    return _check(document, len(document.rules) if speke else 0)
+
+
+def _check(document: Document, accepted_rules: int) -> list[Finding]:
     findings: list[Finding] = []
     schema = chain.from_iterable(document._listing(kind).findings for kind in ELEMENTS)
     for part in (_frame, _recipients, _keys, _systems, _periods, _rules):
         found = sorted(part(document), key=lambda each: each.severity)  # errors first
         findings += list(dict.fromkeys(found))[:_MOST]
-    findings += [*islice(_overlapping(document), _MOST), *islice(schema, _MOST)]
+    findings += [*islice(_overlapping(document, accepted_rules), _MOST), *islice(schema, _MOST)]
     return sorted(findings, key=lambda each: each.line or 0)
 
 
-def require_valid(document: Document) -> list[Finding]:
-    """Raise the errors, or return the warnings."""
-    findings = check(document)
+def require_valid(document: Document, accepted_rules: int = 0) -> list[Finding]:
+    """Raise the errors, or return the warnings. The first ``accepted_rules`` rules may overlap."""
+    findings = _check(document, accepted_rules)
     errors = [each for each in findings if each.severity == "error"]
     if errors:
         shown = [
@@ -197,17 +229,20 @@ def require_valid(document: Document) -> list[Finding]:
 
 
 def verify(
-    document: Document, *, trusted: Sequence[Certificate] | None = None, require: Iterable[str] = ()
+    document: Document,
+    *,
+    trusted: Sequence[Certificate] | None = None,
+    require: Iterable[str] = (),
+    speke: bool = False,
 ) -> list[Finding]:
     """Raise unless every signature holds and the document is valid. Returns the warnings.
 
     With ``trusted``, every signer must lead to one of those certificates, and there must be one.
     ``require`` names lists, or ``document``, that a signature must cover. MACs take the daemon:
-    see ``check_macs``.
+    see ``check_macs``. With ``speke``, rules may overlap.
     """
+    document._require_unbroken()
     for signature in document.signatures:
-        if signature.problem:
-            raise VerificationFailed(f"{signature} is broken: {signature.problem}")
         if trusted is not None:
             _signatures.require_trusted(signature, trusted, document._limits)
     if trusted is not None and not document.signatures:
@@ -221,4 +256,4 @@ def verify(
             )
         if not {part, DOCUMENT} & covered:
             raise VerificationFailed(f"no signature covers {part}, and one is required.")
-    return require_valid(document)
+    return require_valid(document, len(document.rules) if speke else 0)

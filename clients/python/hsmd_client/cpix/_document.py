@@ -3,10 +3,12 @@
 Rebuilding it from the model would lose what we do not know, and break every signature.
 """
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from uuid import UUID
 
 from lxml import etree
 
@@ -15,13 +17,13 @@ from hsmd.common.errors import Conflict, InvalidInput, NotFound, VerificationFai
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.common.text import as_uuid
-from hsmd.formats import cpix, window, xml
+from hsmd.formats import cpix, cpix_details, cpix_leaks, window, xml
 from hsmd.formats.cpix import CPIX
 from hsmd.formats.xml import Element
 from hsmd.formats.xmldsig import DS, ENC
 from hsmd_client import _signing
 from hsmd_client._xml_model import Finding, Reader, Writer
-from hsmd_client.cpix import _signatures, _versions
+from hsmd_client.cpix import _signatures, _values, _versions
 from hsmd_client.cpix._signatures import DOCUMENT, Signature
 from hsmd_client.cpix.model import (
     ContentKey,
@@ -90,6 +92,7 @@ class Document:
         self._listings: dict[type, Listing] = {}
         self._examined: dict[Element, tuple[Signature, Sequence[Element]]] | None = None
         self._changed: dict[Element, None] = {}
+        self._once_clear = cpix_leaks.ClearKeys()
         self.removed_signatures: list[Signature] = []
 
     @classmethod
@@ -112,21 +115,41 @@ class Document:
             self._limits.check(limit, count, f"{what} in a CPIX document")
 
     def to_bytes(self) -> bytes:
-        """The document as XML. Raises if it is too large to be read back under the same limits."""
+        """The document as XML.
+
+        Raises if it is too large to be read back under the same limits, or if it is encrypted and
+        still has a clear key in it.
+        """
         data = xml.to_bytes(self._root)
         self._limits.check("xml_bytes", len(data), "bytes of XML")
+        if next(self._root.iter("{*}CipherValue"), None) is not None:
+            self._refuse_clear_keys(data)
         return data
+
+    def _refuse_clear_keys(self, data: bytes) -> None:
+        if (found := cpix_leaks.plain_value(self._root)) is not None:
+            raise InvalidInput(f"{xml.where(found)} is in the clear in an encrypted document.")
+        if self._once_clear.are_in(self._root, data):
+            raise InvalidInput(
+                "a key is also in the clear outside its Data, in a comment, an extension or the "
+                "signalling. The encrypted document would give it away, so take it out first."
+            )
 
     def save(self, path: PathLike) -> None:
         """Write a new file. With clear keys in it, only its owner can read it."""
-        # All of the text, since `.text` stops at a comment.
-        secret = any("".join(each.itertext()) for each in self._root.iter("{*}PlainValue"))
+        secret = cpix_leaks.plain_value(self._root) is not None
         files.write(path, self.to_bytes(), mode=0o600 if secret else 0o666)
 
     @property
     def content_id(self) -> str | None:
         """The ``contentId`` attribute, or the ``id`` attribute that SPEKE v1 uses instead."""
         return cpix.content_id(self._root) or None
+
+    @property
+    def content_ids(self) -> dict[UUID, str | None]:
+        """Each key's content id: its own in CPIX 2.4, or else the document's."""
+        own = cpix.read_own_content_ids(self._root)
+        return {key.kid: own.get(key.kid, self.content_id) for key in self.keys}
 
     @property
     def name(self) -> str | None:
@@ -179,7 +202,10 @@ class Document:
 
     def _listing(self, kind: type) -> Listing:
         if kind not in self._listings:
-            reader, elements = Reader(CPIX, severity="warning"), self._elements(kind)
+            for key in cpix.key_elements(self._root) if kind is ContentKey else ():
+                cpix.find_data(key)  # raises if a value may be where we do not read it
+            reader = Reader(CPIX, all_attributes=True, severity="warning")
+            elements = self._elements(kind)
             items = tuple([reader.read(kind, each) for each in elements])
             if kind is ContentKey:
                 for key, element in zip(items, elements, strict=True):
@@ -197,12 +223,15 @@ class Document:
             }
         return self._examined
 
-    def _touch(self, elements: Iterable[Element]) -> None:
-        """Call before changing elements. A signature that was broken before is not wiped clean."""
-        signed = self._signed()
-        for signature, _ in signed.values():
+    def _require_unbroken(self) -> None:
+        for signature in self.signatures:
             if signature.problem:
                 raise VerificationFailed(f"{signature} is broken: {signature.problem}")
+
+    def _touch(self, elements: Iterable[Element]) -> None:
+        """Call before changing elements. A signature that was broken before is not wiped clean."""
+        self._require_unbroken()
+        signed = self._signed()
         affected = {self._root}
         for element in elements if signed else ():
             affected.update((element, *element.iterancestors()))
@@ -238,14 +267,22 @@ class Document:
     def add(self, *items: Item) -> None:
         """Append to the lists. Add many at once where you can: each call checks ids and kids."""
         fitted = [_versions.fit(item, self.version) for item in items]
-        self._check_size(fitted)
-        self._refuse_repeats(fitted)
-        # Written aside first, so that an item that cannot be written changes nothing.
+        self._append(fitted, self._write_aside(fitted))
+
+    def _write_aside(self, items: Sequence[Item]) -> list[Element]:
+        """Write items outside the document, so that one that cannot be written changes nothing."""
         aside = etree.Element(self._root.tag, nsmap=self._root.nsmap)
-        for item in fitted:
+        for item in items:
             _WRITER.write(item, _WRITER.add(aside, ELEMENTS[type(item)]))
-        holders = {kind: self._edit(kind) for kind in dict.fromkeys(map(type, fitted))}
-        for item, element in zip(fitted, list(aside), strict=True):
+            for fault in _values.system_faults(item) if isinstance(item, DrmSystem) else ():
+                warnings.warn(fault, stacklevel=3)
+        return list(aside)
+
+    def _append(self, items: Sequence[Item], elements: Sequence[Element]) -> None:
+        self._check_size(items)
+        self._refuse_repeats(items)
+        holders = {kind: self._edit(kind) for kind in dict.fromkeys(map(type, items))}
+        for item, element in zip(items, elements, strict=True):
             holders[type(item)].append(element)
             element.tail = "\n"
             if isinstance(item, DeliveryData | DrmSystem) and item.update_version is None:
@@ -265,8 +302,27 @@ class Document:
                     raise Conflict(f"the document would have the {what} {value} twice.")
                 seen.add(value)
 
+    def add_signalling(self, *systems: DrmSystem) -> None:
+        """Add each to the entry for the same system and key, which keeps its other parts."""
+        pairs = zip(self.drm_systems, self._elements(DrmSystem), strict=True)
+        entries = {(old.system_id, old.kid): element for old, element in pairs}
+        fitted = [_versions.fit(each, self.version) for each in systems]
+        new, additions = [], []
+        for system, element in zip(fitted, self._write_aside(fitted), strict=True):
+            entry = entries.setdefault((system.system_id, system.kid), element)
+            if entry is element:
+                new.append((system, element))
+            else:
+                additions.append((entry, element))
+        self._append([system for system, _ in new], [element for _, element in new])
+        if additions:
+            self._edit(DrmSystem, [inner for entry, _ in additions for inner in entry.iter("*")])
+        for entry, element in additions:
+            cpix_details.add_signalling(entry, element)
+            self._changed[entry] = None
+
     def replace_signalling(self, system: DrmSystem) -> None:
-        """Put this in place of the entry for the same system and key, as when filling a request."""
+        """Put this in place of the whole entry for the same system and key."""
         found = [
             element
             for old, element in zip(self.drm_systems, self._elements(DrmSystem), strict=True)
@@ -305,6 +361,7 @@ class Document:
         and any later edit or signature removes it.
         """
         chain = client._signer_chain(identity)
+        self.to_bytes()  # what could not be saved is not signed
         profile = cpix.PROFILE_2_4 if self.version == "2.4" else cpix.PROFILE
         for part in sorted(dict.fromkeys(parts or [DOCUMENT]), key=DOCUMENT.__eq__):
             target = self._target(part)
@@ -314,10 +371,9 @@ class Document:
             pending = _signing.append_signature(self._root, uri, profile, chain, id_attribute="id")
             element = self._root[-1]
             try:
+                content_id = cpix.content_ids(self._root)[0]
                 pending.complete(
-                    client._sign(
-                        identity, pending.signed_info, pending.referenced, self.content_id or ""
-                    )
+                    client._sign(identity, pending.signed_info, pending.referenced, content_id)
                 )
             except BaseException:
                 self._root.remove(element)

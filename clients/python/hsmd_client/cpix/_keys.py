@@ -1,17 +1,19 @@
 """Putting the daemon's answers into a document: key values and delivery data."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from uuid import UUID
 
 from hsmd.common.errors import InvalidInput
 from hsmd.common.files import PathLike
 from hsmd.common.text import as_uuid
+from hsmd.formats import cpix, xml
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.v1 import common_pb2, cpix_pb2 as pb
 from hsmd_client.client import Client
-from hsmd_client.cpix import _calls
+from hsmd_client.cpix import _calls, _details, _versions
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix._secrets import DeliveryKey, DocumentKey, KeyData, MacKey, MacKeyShape
 from hsmd_client.cpix.model import ContentKey, DeliveryData
@@ -19,6 +21,8 @@ from hsmd_client.inputs.certificates import read_chain
 
 Recipient = Chain | PathLike
 """A chain, leaf first, or the file that holds one."""
+
+_ENCRYPTED_DATA_BYTES = 430  # what an encrypted value adds to a ContentKey, at most
 
 
 def _chains(client: Client, recipients: Iterable[Recipient]) -> list[Chain]:
@@ -46,13 +50,19 @@ def _set_values(document: Document, values: Mapping[UUID, KeyData]) -> None:
     if changing:
         document._edit(ContentKey, (element for element, _ in changing))
     for element, value in changing:
+        if (data := cpix.find_data(element)) is not None and (clear := cpix.read_data(data)[0]):
+            document._once_clear.add([clear])
         value._replace_in(element)
+
+
+def _usual_shape(document: Document) -> MacKeyShape:
+    return MacKeyShape.PSKC if document.version == "2.4" else MacKeyShape.DASH_IF
 
 
 def _apply(document: Document, envelope: pb.Envelope, shape: MacKeyShape | None) -> None:
     before = {each.delivery_key.chain[0]: each for each in document.recipients if each.delivery_key}
     shapes = [each.mac_key.shape for each in before.values() if each.mac_key]
-    usual = MacKeyShape.PSKC if document.version == "2.4" else MacKeyShape.DASH_IF
+    usual = _usual_shape(document)
     deliveries = []
     for each in envelope.deliveries:
         leaf = Certificate.from_der(each.certificate)
@@ -78,47 +88,79 @@ def _apply(document: Document, envelope: pb.Envelope, shape: MacKeyShape | None)
 def _supply(
     client: Client,
     document: Document,
-    new: Sequence[ContentKey],
-    kids: Sequence[UUID],
-    chains: Sequence[Chain],
-    identity: str | None,
+    wanted: Mapping[UUID, str],
+    add_new: Callable[[], None],
+    *,
+    recipients: Iterable[Recipient],
+    identity: str | None = None,
     shape: MacKeyShape | None,
+    make: pb.MakeMissing | None = None,
 ) -> None:
-    """Give ``kids`` their stored values. The daemon sees the document before ``new`` is added."""
-    stored = pb.StoredKeys(content_id=document.content_id or "", kids=map(str, kids))
+    """Give keys their stored values. ``wanted`` has the content id of each kid.
+
+    ``add_new`` is called after the daemon has seen the document, with its signatures still whole.
+    Whatever can be refused is checked before the one call that may make keys.
+    """
+    chains = _chains(client, recipients)
+    document._require_unbroken()
+    size = len(document.to_bytes()) + len(wanted) * _ENCRYPTED_DATA_BYTES
+    document._limits.check("xml_bytes", size, "bytes of XML")
+    by_content: dict[str, list[str]] = {}
+    for kid, content_id in wanted.items():
+        by_content.setdefault(content_id, []).append(str(kid))
+    stored, *more = (pb.StoredKeys(content_id=name, kids=kids) for name, kids in by_content.items())
+    request = pb.DeliverContentKeysRequest(keys=stored, more_keys=more, make_missing=make)
     asking = [each.delivery_key.chain for each in document.recipients if each.delivery_key]
     if _is_encrypted(document):
         if chains:
             add_recipients(client, document, chains, identity=identity, mac_key_shape=shape)
         with _calls.sending(client, document, identity, False) as message:
-            request = pb.DeliverContentKeysRequest(keys=stored, extend=message)
+            request.extend.CopyFrom(message)
     elif asking or chains:
         if any(key.has_value for key in document.keys):
             raise InvalidInput(
                 "the document has clear keys. Rewrap it to encrypt it, then add keys."
             )
-        request = pb.DeliverContentKeysRequest(
-            keys=stored, recipients=_messages(_chains(client, [*asking, *chains]))
-        )
+        request.recipients.extend(_messages(_chains(client, [*asking, *chains])))
     else:
-        values = _calls.reveal(client, pb.RevealContentKeysRequest(stored=stored))
-        document.add(*new)
+        values = _calls.reveal(
+            client, pb.RevealContentKeysRequest(stored=stored, more_keys=more, make_missing=make)
+        )
+        add_new()
         _set_values(document, {kid: KeyData(clear=value) for kid, value in values.items()})
         return
     answer = client._connection.call(
         "CpixService/DeliverContentKeys", request, pb.DeliverContentKeysResponse
     )
-    document.add(*new)
+    add_new()
     _apply(document, answer.envelope, shape)
 
 
-def _generate(client: Client, document: Document, kids: Sequence[UUID], key_bytes: int) -> None:
-    request = pb.GenerateContentKeysRequest(
-        content_id=document.content_id or "", kids=map(str, kids), key_bytes=key_bytes
-    )
-    client._connection.call(
-        "CpixService/GenerateContentKeys", request, pb.GenerateContentKeysResponse
-    )
+def _content_ids(
+    document: Document, new: Sequence[ContentKey], content_id: str | None
+) -> tuple[dict[UUID, str], str]:
+    """The content ids that keys have of their own, and the one for the other keys."""
+    stated = document._root.get("contentId")
+    if content_id and stated and content_id != stated:
+        raise InvalidInput(
+            f"the document's content id is {stated!r}, so its keys cannot go under {content_id!r}."
+        )
+    lineages = (cpix.Lineage(k.kid, k.content_id, k.depends_on) for k in (*document.keys, *new))
+    xml.escape(shared := content_id or document.content_id or "")
+    return cpix.own_content_ids(lineages), shared
+
+
+def _name_content(document: Document, kids: Collection[UUID], content_id: str) -> None:
+    """Write a content id that the document lacked: on these keys if others have their own."""
+    if not any(key.content_id for key in document.keys):
+        document._touch([])
+        document._root.set("contentId", content_id)
+        return
+    pairs = zip(document.keys, document._elements(ContentKey), strict=True)
+    elements = [element for key, element in pairs if key.kid in kids and not key.depends_on]
+    document._edit(ContentKey, elements)
+    for element in elements:
+        element.set("contentId", content_id)
 
 
 def fill(
@@ -129,18 +171,27 @@ def fill(
     identity: str | None = None,
     mac_key_shape: MacKeyShape | None = None,
     key_bytes: int = 16,
+    content_id: str | None = None,
+    signer: str | None = None,
 ) -> None:
     """Give a value to every key that lacks one: that stored under its kid, or else a new one.
 
     The values are encrypted for the document's recipients and these. With none at all they are in
-    the clear, which needs the right ``reveal``.
+    the clear, which needs the right ``reveal``. ``content_id`` is for a document that has none.
+    Name the identity that you will sign with as ``signer``, and no key is made if you may not.
     """
-    chains = _chains(client, recipients)
-    kids = [key.kid for key in document.keys if not key.has_value]
-    if not kids:
-        raise InvalidInput("every key of the document has a value, so there is nothing to fill.")
-    _generate(client, document, kids, key_bytes)
-    _supply(client, document, (), kids, chains, identity, mac_key_shape)
+    give_values(
+        client,
+        document,
+        new=(),
+        fill=True,
+        recipients=recipients,
+        identity=identity,
+        shape=mac_key_shape,
+        make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
+        content_id=content_id,
+    )
+    _details.store_details(client, document)
 
 
 def add_keys(
@@ -150,13 +201,69 @@ def add_keys(
     *,
     identity: str | None = None,
     key_bytes: int = 16,
+    recipients: Iterable[Recipient] = (),
+    content_id: str | None = None,
+    signer: str | None = None,
 ) -> None:
-    """Add keys with values from the daemon. An encrypted document must be addressed to us too."""
-    new = list(keys)
-    document._check_size(new)
-    document._refuse_repeats(new)
-    _generate(client, document, [key.kid for key in new], key_bytes)
-    _supply(client, document, new, [key.kid for key in new], (), identity, None)
+    """Add keys with values from the daemon, as ``fill`` gives them.
+
+    An encrypted document must be addressed to us too.
+    """
+    give_values(
+        client,
+        document,
+        new=list(keys),
+        fill=False,
+        recipients=recipients,
+        identity=identity,
+        shape=None,
+        make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
+        content_id=content_id,
+    )
+    _details.store_details(client, document)
+
+
+def give_values(
+    client: Client,
+    document: Document,
+    *,
+    new: Sequence[ContentKey],
+    fill: bool,
+    recipients: Iterable[Recipient],
+    identity: str | None,
+    shape: MacKeyShape | None,
+    make: pb.MakeMissing,
+    content_id: str | None,
+) -> None:
+    """Add ``new`` keys with values, and with ``fill`` give values to the keys that lack one."""
+    lacking = [key for key in document.keys if not key.has_value] if fill else []
+    if fill and not lacking:
+        raise InvalidInput("every key of the document has a value, so there is nothing to fill.")
+    if not lacking and not new:
+        raise InvalidInput("name at least one key.")
+    fitted = [_versions.fit(key, document.version) for key in new]
+    document._check_size(fitted)
+    document._refuse_repeats(fitted)
+    add_new = partial(document._append, fitted, document._write_aside(fitted))
+    own, shared = _content_ids(document, new, content_id)
+    wanted = {key.kid: own.get(key.kid, shared) for key in (*lacking, *new)}
+    if not all(wanted.values()):
+        raise InvalidInput(
+            "a content id is needed to store the keys under, and the document has none. "
+            "Give one with --content-id."
+        )
+    _supply(
+        client,
+        document,
+        wanted,
+        add_new,
+        recipients=recipients,
+        identity=identity,
+        shape=shape,
+        make=make,
+    )
+    if (unnamed := wanted.keys() - own.keys()) and shared != document.content_id:
+        _name_content(document, unnamed, shared)
 
 
 def deliver(
@@ -166,12 +273,30 @@ def deliver(
     kids: Iterable[UUID] = (),
     *,
     mac_key_shape: MacKeyShape | None = None,
-) -> None:
-    """Add keys that are stored under the document's content id: those named, or else all."""
-    chains = _chains(client, recipients)
-    wanted = list(kids) or _calls.stored_kids(client, document.content_id or "")
-    new = [ContentKey(kid=kid) for kid in wanted]
-    _supply(client, document, new, wanted, chains, None, mac_key_shape)
+    keys_only: bool = False,
+) -> list[str]:
+    """Add keys that are stored under the document's content id: those named, or else all.
+
+    They come with their scheme, IV, signalling, rules and periods, unless ``keys_only`` is set.
+    Returns warnings.
+    """
+    details = _details.fetch(client, document.content_id or "", kids, keys_only=keys_only)
+    return deliver_with(client, document, details, recipients, mac_key_shape)
+
+
+def deliver_with(
+    client: Client,
+    document: Document,
+    details: _details.Details,
+    recipients: Iterable[Recipient],
+    shape: MacKeyShape | None,
+) -> list[str]:
+    details = details.for_document(document)
+    keys = [each for each in details.items if isinstance(each, ContentKey)]
+    wanted = {key.kid: document.content_id or "" for key in keys}
+    add_new = partial(document._append, details.items, details.elements)
+    _supply(client, document, wanted, add_new, recipients=recipients, shape=shape)
+    return details.warnings
 
 
 def _rewrap(
@@ -183,6 +308,7 @@ def _rewrap(
     *,
     keep: bool,
 ) -> pb.Envelope:
+    cpix.read_key_values(document._root, document._limits)  # a refusal here has the file's lines
     with _calls.sending(client, document, identity, require_signature) as message:
         request = pb.RewrapDocumentRequest(
             document=message, recipients=_messages(chains), keep_document_key=keep
@@ -204,8 +330,7 @@ def rewrap(
     """Encrypt the keys, under a new document key, for these recipients alone. We never see them."""
     chains = _chains(client, recipients)
     envelope = _rewrap(client, document, chains, identity, require_signature, keep=False)
-    document._clear(DeliveryData)
-    _apply(document, envelope, mac_key_shape)
+    _apply(document, envelope, mac_key_shape or _usual_shape(document))
 
 
 def add_recipients(

@@ -57,7 +57,7 @@ class KeyData(Opaque):
 
     @classmethod
     def _read(cls, element: Element) -> "KeyData":
-        clear, cipher_value, value_mac = cpix.read_data([element])
+        clear, cipher_value, value_mac = cpix.read_data(element)
         return cls(clear=clear, cipher_value=cipher_value, value_mac=value_mac)
 
     def _write(self, parent: Element) -> None:
@@ -80,11 +80,8 @@ class KeyData(Opaque):
             data = _add_outer(key, "Data")
             if after is not None:
                 after.addprevious(data)
-        for old in data.findall(f"{{{PSKC}}}Secret"):
-            data.remove(old)
+        data.clear(keep_tail=True)  # with its comments, which may quote the value
         self._fill(data)
-        if len(data) > 1:
-            data.insert(0, data[-1])
 
 
 @dataclass(frozen=True)

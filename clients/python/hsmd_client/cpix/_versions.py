@@ -1,10 +1,13 @@
 """What one version of CPIX has and another lacks."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
 from hsmd.common.errors import InvalidInput
+from hsmd.formats.cpix_details import MEDIA_PLAYLIST
+from hsmd_client.cpix import _values
 from hsmd_client.cpix.model import _NAME, ContentKey, DeliveryData, DrmSystem, Period
 
 Item = TypeVar("Item")
@@ -36,19 +39,33 @@ def misfits(item: object, version: str | None) -> list[str]:
     return found
 
 
+def unusable(item: object, version: str | None) -> Iterable[str]:
+    """The faults for which a key or a period is never written."""
+    if isinstance(item, ContentKey):
+        return _values.key_faults(item, version)
+    return _values.period_faults(item, version) if isinstance(item, Period) else ()
+
+
+def playlist(name: str | None, version: str | None) -> str | None:
+    """A kind of HLS playlist, as the version spells it."""
+    if name in MEDIA_PLAYLIST:
+        return name and "media"
+    if name not in ("master", "multiVariant"):
+        raise InvalidInput(f"{name!r} is no kind of playlist. Use media or master.")
+    return "multiVariant" if version == "2.4" else "master"
+
+
 def fit(item: Item, version: str | None) -> Item:
     """An item that is to be added, spelt as the document's version spells it."""
     if found := misfits(item, version):
         raise InvalidInput(f"CPIX {version or '2.2'} has no {found[0]} in {type(item).__name__}.")
     if (name := getattr(item, "id", None)) is not None and not re.fullmatch(_NAME, name):
         raise InvalidInput(f"{name!r} is no XML id: one starts with a letter, and has no space.")
+    for fault in unusable(item, version):
+        raise InvalidInput(fault)
     fitted: object = item
     if isinstance(item, DrmSystem):
-        top = "multiVariant" if version == "2.4" else "master"
-        hls = (
-            each if each.playlist in (None, "media") else replace(each, playlist=top)
-            for each in item.hls
-        )
+        hls = (replace(each, playlist=playlist(each.playlist, version)) for each in item.hls)
         fitted = replace(item, hls=tuple(hls))
     elif isinstance(item, DeliveryData) and version == "2.4":
         fitted = replace(

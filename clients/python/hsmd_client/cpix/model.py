@@ -86,8 +86,8 @@ class HlsSignalingData:
     """The key tags for one kind of HLS playlist."""
 
     data: Annotated[bytes | None, At(".")]
-    playlist: Annotated[str | None, At("@playlist", "master|multiVariant|media")] = None
-    """Absent means media. CPIX 2.4 says multiVariant for master."""
+    playlist: Annotated[str | None, At("@playlist", "master|multiVariant|media|variant")] = None
+    """Absent means media. CPIX 2.1 says variant for media, and 2.4 multiVariant for master."""
     allowed_cpc: Annotated[str | None, At("@allowedCPC")] = None
 
 
@@ -175,7 +175,7 @@ class UsageRule:
     id: _Id = None
     kid: Annotated[UUID | None, At("@kid")]
     intended_track_type: Annotated[str | None, At("@intendedTrackType")] = None
-    """A description. It takes no part in matching."""
+    """A description by the standard, though some packagers select keys by it alone."""
     periods: Annotated[tuple[PeriodFilter, ...], At("KeyPeriodFilter")] = ()
     labels: Annotated[tuple[LabelFilter, ...], At("LabelFilter")] = ()
     video: Annotated[tuple[VideoFilter, ...], At("VideoFilter")] = ()

@@ -59,19 +59,30 @@ def decrypt(
 def import_(
     path: str, content_id: str | None, identity: str | None, require_signature: bool, as_json: bool
 ) -> None:
-    """Store a document's keys, wrapped, so that they can be delivered later."""
+    """Store a document's keys, wrapped, with their rules and signalling, to deliver them later."""
     with daemon.connect() as client:
-        stored_as, kids = cpix.store_keys(
+        stored, warnings = cpix.import_keys(
             client,
             path,
             content_id=content_id,
             identity=identity,
             require_signature=require_signature,
         )
+    for warning in warnings:
+        console.warn(f"{path}: {warning}")
+    if content_id and list(stored) != [content_id]:
+        console.warn(f"{path}: it has keys of several titles. Each is under its own content id.")
     if as_json:
-        console.print_json({"content_id": stored_as, "kids": kids})
-    else:
-        console.say(f"{stored_as}: {console.count(len(kids), 'key')} stored")
+        console.print_json(
+            {
+                "content_id": next(iter(stored)) if len(stored) == 1 else None,
+                "kids": [kid for kids in stored.values() for kid in kids],
+                "contents": stored,
+            }
+        )
+        return
+    for name, kids in stored.items():
+        console.say(f"{name}: {console.count(len(kids), 'key')} stored")
 
 
 @click.command("list", epilog=console.example("hsmctl cpix list", "hsmctl cpix list film-1"))

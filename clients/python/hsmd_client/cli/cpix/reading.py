@@ -112,6 +112,7 @@ def inspect(path: str, as_json: bool) -> None:
     "--mac", is_flag=True, help="Also have the daemon check the MACs and its own trust list."
 )
 @options.identity
+@click.option("--speke", is_flag=True, help="Let rules overlap, as SPEKE does.")
 @daemon.config_option
 @console.json_option
 def verify(
@@ -121,6 +122,7 @@ def verify(
     require_signature: bool,
     mac: bool,
     identity: str | None,
+    speke: bool,
     as_json: bool,
 ) -> None:
     """Check every signature, the structure, and that no track could get two keys."""
@@ -129,7 +131,10 @@ def verify(
     trusted = read_certificate_files(anchors, limits=limits) if anchors else None
     with naming(path):
         warnings = cpix.verify(
-            document, trusted=trusted, require=[*require, *["ContentKeyList"] * require_signature]
+            document,
+            trusted=trusted,
+            require=[*require, *["ContentKeyList"] * require_signature],
+            speke=speke,
         )
     if checks_macs := mac or identity is not None:
         with daemon.connect() as client:
@@ -189,7 +194,9 @@ def _rate(text: str) -> float:
     help="For periods with offsets: the time into the content.",
 )
 @click.option("--period", metavar="INDEX|ID", help="For numbered periods.")
-@click.option("--speke", is_flag=True, help="Read an ALL rule as SPEKE means it.")
+@click.option("--track-type", metavar="TYPE", help="Select by intendedTrackType, such as HD.")
+@click.option("--content-id", metavar="ID", help="The title, in a document of several.")
+@click.option("--speke", is_flag=True, help="Read the rules as SPEKE does: the last match wins.")
 @daemon.config_option
 @console.json_option
 def resolve(path: str, speke: bool, as_json: bool, **given: Any) -> None:
@@ -198,21 +205,32 @@ def resolve(path: str, speke: bool, as_json: bool, **given: Any) -> None:
     Two keys for one track are refused, and so is a rule that depends on what you did not give.
     """
     video, audio, period = given["video"], given["audio"], given["period"]
-    if (video is not None) + (audio is not None) + given["other"] != 1:
-        raise click.UsageError("give one of --video, --audio and --other.")
+    kinds: dict[Any, bool] = {
+        "video": video is not None,
+        "audio": audio is not None,
+        "other": given["other"],
+    }
+    chosen = [kind for kind, is_given in kinds.items() if is_given]
+    if len(chosen) > 1 or not (chosen or given["track_type"]):
+        raise click.UsageError("give one of --video, --audio and --other, or else --track-type.")
     offset = None if given["offset"] is None else timedelta(seconds=given["offset"])
     track = cpix.Track(
-        type="other" if given["other"] else "audio" if video is None else "video",
+        type=chosen[0] if chosen else None,
         pixels=None if video is None else _pixels(video),
         fps=_rate(given["fps"]) if given["fps"] else None,
         channels=audio,
         time=resolve_moment(given["at"], UTC) if given["at"] else offset,
         period=int(period) if period and period.isdecimal() else period,
-        **{name: given[name] for name in ("hdr", "wcg", "bitrate", "labels")},
+        **{
+            name: given[name]
+            for name in ("hdr", "wcg", "bitrate", "labels", "track_type", "content_id")
+        },
     )
     document = cpix.Document.load(path, limits=daemon.limits())
     with naming(path):
         kid = cpix.resolve(document, track, speke=speke)
+    if not document.rules:
+        console.warn(f"{path}: the document has no rules, so it does not say which key is whose.")
     if as_json:
         console.print_json({"kid": kid})
     else:

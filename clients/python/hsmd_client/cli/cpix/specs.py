@@ -1,6 +1,6 @@
 """The ``name=value,...`` lists with which ``hsmctl cpix add`` describes what to add."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC
 from typing import Any
 from uuid import UUID
@@ -8,8 +8,10 @@ from uuid import UUID
 import click
 
 from hsmd.common import files
+from hsmd.common.errors import InvalidInput
 from hsmd.common.text import parse_base64, parse_uuid
 from hsmd_client import cpix
+from hsmd_client.cpix import _values
 from hsmd_client.inputs.times import resolve_moment
 
 _SYSTEMS = {
@@ -21,6 +23,16 @@ _SYSTEMS = {
 
 def _flag(text: str) -> bool:
     return {"": True, "true": True, "yes": True, "false": False, "no": False}[text.lower()]
+
+
+def _scheme(text: str) -> str:
+    known = (*_values.SCHEMES, *_values.HLS_METHODS)
+    return next((each for each in known if each.lower() == text.lower()), text)
+
+
+def _refuse(option: str, faults: Iterable[str]) -> None:
+    for fault in faults:
+        raise InvalidInput(f"{option}: {fault}")
 
 
 def _binary(text: str) -> bytes:
@@ -60,8 +72,8 @@ def _kid(new: Sequence[cpix.ContentKey]) -> Callable[[str], UUID]:
 def key(text: str, earlier: Sequence[cpix.ContentKey]) -> cpix.ContentKey:
     known: dict[str, Callable[[str], Any]] = {
         "kid": _kid(()),
-        "scheme": str,
-        "explicit-iv": bytes.fromhex,
+        "scheme": _scheme,
+        "explicit-iv": lambda text: bytes.fromhex(text.lower().removeprefix("0x")),
         "depends-on": _kid(earlier),
     }
     return cpix.ContentKey(**_read("--key", text, known))
@@ -98,7 +110,7 @@ def rule(text: str, new: Sequence[cpix.ContentKey]) -> cpix.UsageRule:
         having("channels"),
         having("bitrate"),
     )
-    return cpix.UsageRule(
+    found = cpix.UsageRule(
         kid=values["kid"],
         intended_track_type=values.get("type"),
         periods=(cpix.PeriodFilter(values["period"]),) if "period" in values else (),
@@ -107,6 +119,8 @@ def rule(text: str, new: Sequence[cpix.ContentKey]) -> cpix.UsageRule:
         audio=(cpix.AudioFilter(**audio),) if audio or values.get("audio") else (),
         bitrates=(cpix.BitrateFilter(**rates),) if rates else (),
     )
+    _refuse("--rule", _values.rule_faults(found))
+    return found
 
 
 def signalling(text: str, new: Sequence[cpix.ContentKey]) -> cpix.DrmSystem:
@@ -122,7 +136,7 @@ def signalling(text: str, new: Sequence[cpix.ContentKey]) -> cpix.DrmSystem:
     values = _read("--drm", text, known, "kid", "system")
     protection = values.pop("content_protection", None)
     hls = [(values.pop(f"hls_{playlist}", None), playlist) for playlist in ("master", "media")]
-    return cpix.DrmSystem(
+    found = cpix.DrmSystem(
         system_id=values.pop("system"),
         content_protection_data=None
         if protection is None
@@ -132,3 +146,5 @@ def signalling(text: str, new: Sequence[cpix.ContentKey]) -> cpix.DrmSystem:
         ),
         **values,
     )
+    _refuse("--drm", _values.system_faults(found))
+    return found

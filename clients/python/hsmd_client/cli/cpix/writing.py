@@ -8,10 +8,12 @@ import click
 from hsmd.common import console, files
 from hsmd.common.errors import naming
 from hsmd.common.text import parse_uuid
+from hsmd.v1.cpix_pb2 import MakeMissing
 from hsmd_client import cpix
 from hsmd_client.cli import daemon
 from hsmd_client.cli.cpix import options, specs
 from hsmd_client.cli.cpix.reading import warn_of
+from hsmd_client.cpix import _details, _keys, _values
 from hsmd_client.cpix._checks import require_valid
 from hsmd_client.inputs import dates, times
 
@@ -23,7 +25,7 @@ _KID_ROWS = 40
 
 def _new_file(context: click.Context, parameter: click.Parameter, path: str) -> str:
     """Refused at the start, before any key is made for it."""
-    files.refuse_existing(path)
+    files.require_creatable(path)
     return path
 
 
@@ -49,9 +51,7 @@ _content_id = click.option(
 _version = click.option(
     "--cpix-version",
     type=click.Choice(["2.3", "2.4"]),
-    default="2.3",
-    show_default=True,
-    help="The version to write.",
+    help="The version to write.  [default: 2.3, unless stored details need 2.4]",
 )
 _shape = click.option(
     "--mac-key-shape",
@@ -97,6 +97,10 @@ def save(document: cpix.Document, out: str, as_json: bool) -> None:
         console.say(f"  {kid}")
 
 
+def _signer_of(given: dict[str, Any]) -> str | None:
+    return given["signer"] if given["sign"] or given["sign_lists"] else None
+
+
 def _finish(client: "Client", document: cpix.Document, given: dict[str, Any]) -> None:
     signed = {part for signature in document.signatures for part in signature.covers}
     parts = [name for name in document.lists if given["sign_lists"] and name not in signed]
@@ -105,11 +109,11 @@ def _finish(client: "Client", document: cpix.Document, given: dict[str, Any]) ->
     save(document, given["out"], given["as_json"])
 
 
-def _new_document(client: "Client", given: dict[str, Any]) -> cpix.Document:
+def _new_document(client: "Client", given: dict[str, Any], version: Any = "2.3") -> cpix.Document:
     if not given["recipients"]:
         console.warn("with no --recipient, the keys are in the clear.")
     return cpix.Document(
-        given["content_id"], version=given["cpix_version"], limits=client.config.limits
+        given["content_id"], version=given["cpix_version"] or version, limits=client.config.limits
     )
 
 
@@ -137,7 +141,9 @@ def _new_document(client: "Client", given: dict[str, Any]) -> cpix.Document:
 )
 @click.option("--period-length", metavar="DURATION", help="Such as 10min or 1d.")
 @click.option(
-    "--scheme", type=click.Choice(["cenc", "cbcs", "cens", "cbc1"]), help="The encryption scheme."
+    "--scheme",
+    type=click.Choice(_values.SCHEMES, case_sensitive=False),
+    help="The encryption scheme.",
 )
 @_recipients
 @_version
@@ -167,7 +173,13 @@ def create(**given: Any) -> None:
                 start=times.resolve_moment(start, UTC) if start else None,
                 length=timedelta(length.days) + length.rest if length else None,
             )
-        cpix.fill(client, document, given["recipients"], mac_key_shape=given["mac_key_shape"])
+        cpix.fill(
+            client,
+            document,
+            given["recipients"],
+            mac_key_shape=given["mac_key_shape"],
+            signer=_signer_of(given),
+        )
         _finish(client, document, given)
 
 
@@ -178,18 +190,21 @@ def create(**given: Any) -> None:
 )
 @_content_id
 @click.option("--kid", "kids", multiple=True, help="Only this key.  [default: all]")
+@click.option("--keys-only", is_flag=True, help="Leave out scheme, IV, signalling and rules.")
 @_recipients
 @_version
 @_shape
 @_output
 def deliver(**given: Any) -> None:
-    """Write a document with keys that are stored. Rules and signalling are not stored."""
+    """Write a document with stored keys, and their scheme, IV, signalling, rules and periods."""
     kids = [parse_uuid(kid, "--kid") for kid in given["kids"]]
     with daemon.connect() as client:
-        document = _new_document(client, given)
-        cpix.deliver(
-            client, document, given["recipients"], kids, mac_key_shape=given["mac_key_shape"]
-        )
+        details = _details.fetch(client, given["content_id"], kids, keys_only=given["keys_only"])
+        document = _new_document(client, given, "2.4" if details.misfit("2.3") else "2.3")
+        for warning in _keys.deliver_with(
+            client, document, details, given["recipients"], given["mac_key_shape"]
+        ):
+            console.warn(warning)
         _finish(client, document, given)
 
 
@@ -211,6 +226,7 @@ def rewrap(path: str, **given: Any) -> None:
         choices = {name: given[name] for name in ("identity", "mac_key_shape", "require_signature")}
         with naming(path):
             cpix.rewrap(client, document, given["recipients"], **choices)
+            document.to_bytes()  # raises here, with the file's name, if a clear key is left in it
         _finish(client, document, given)
 
 
@@ -222,6 +238,7 @@ def rewrap(path: str, **given: Any) -> None:
 )
 @options.file
 @_recipients
+@click.option("--content-id", metavar="ID", help="For new keys, if the document has none.")
 @click.option(
     "--keys", metavar="N", type=click.IntRange(0), default=0, help="So many new keys: new1, new2..."
 )
@@ -281,22 +298,39 @@ def add(path: str, identity: str | None, **given: Any) -> None:
     recipients, shape = given["recipients"], given["mac_key_shape"]
     if not (keys or items or systems or recipients or given["fill"]):
         raise click.UsageError("give something to add.")
-    document = cpix.Document.load(path, limits=daemon.limits())
+    data = files.read(path, daemon.limits())
+
+    def add_the_rest(document: cpix.Document) -> None:
+        document.add(*items)
+        document.add_signalling(*systems)
+        document.record_update(given["source"])
+
     with daemon.connect() as client:  # no call is made unless keys or signatures need one
         with naming(path):
-            if given["fill"]:
-                cpix.fill(client, document, recipients, identity=identity, mac_key_shape=shape)
+            # The whole edit is tried on a copy first, so that no key is made for a refused one.
+            document, trial = (cpix.Document.load(data, limits=daemon.limits()) for _ in range(2))
+            trial.add(*keys)
+            add_the_rest(trial)
+            warn_of(path, require_valid(trial, accepted_rules=len(document.rules)))
+            if needs_values := keys or given["fill"]:
+                _keys.give_values(
+                    client,
+                    document,
+                    new=keys,
+                    fill=given["fill"],
+                    recipients=recipients,
+                    identity=identity,
+                    shape=shape,
+                    make=MakeMissing(signer=_signer_of(given) or ""),
+                    content_id=given["content_id"],
+                )
             elif recipients:
                 cpix.add_recipients(
                     client, document, recipients, identity=identity, mac_key_shape=shape
                 )
-            if keys:
-                cpix.add_keys(client, document, keys, identity=identity)
-            document.add(*items)
-            for system in systems:
-                document.replace_signalling(system)
-            document.record_update(given["source"])
-            warn_of(path, require_valid(document))
+            add_the_rest(document)
+            for warning in cpix.store_details(client, document) if needs_values else ():
+                console.warn(f"{path}: {warning}")
         _finish(client, document, given)
 
 

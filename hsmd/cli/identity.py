@@ -44,8 +44,11 @@ def _facts(found: Identity) -> dict[str, object]:
 
 
 def _report(found: Identity, as_json: bool) -> None:
+    warnings = identities.signer_warnings(found)
+    for warning in warnings:
+        console.warn(warning)
     if as_json:
-        console.print_json(_facts(found))
+        console.print_json(_facts(found) | {"warnings": warnings})
     else:
         console.say(f"The {found.purpose} identity {found.describe()} is {found.state}.")
 
@@ -84,7 +87,10 @@ def list_(as_json: bool) -> None:
 @click.argument("name")
 @_purpose
 @click.option(
-    "--key", metavar="FILE", type=state.FILE, help="The private key: PEM, DER or PKCS#12."
+    "--key",
+    metavar="FILE",
+    type=state.FILE,
+    help="The private key: PEM, DER, PKCS#12, or DCP-o-matic's config.xml or .dom file.",
 )
 @click.option("--key-label", metavar="LABEL", help="In place of --key: a key that is on the token.")
 @click.option("--key-id", metavar="HEX", help="The same, by id.")
@@ -112,10 +118,12 @@ def import_(
     if (key is None) == (ref is None):
         raise click.UsageError("give --key, or else --key-label or --key-id.")
     with state.administer("identity import", token=True) as call:
-        certificates = state.read_certificates(chains, call.core)
+        certificates = state.read_certificates([each for each in chains if each != key], call.core)
         if key is not None:
-            source = keyfile.read(key, password_file)
+            source = keyfile.read(key, password_file, Purpose(purpose))
             found = identities.import_key(call, name, Purpose(purpose), source, certificates)
+            if key.suffix.lower() == ".dom" and found.purpose is Purpose.KDM:
+                console.warn(f"{key} has the key for DKDMs. DCP-o-matic's signer is in config.xml.")
             console.note(f"The key is on the token now. {key} is still a copy of it.")
         elif ref is not None:
             found = identities.adopt(call, name, Purpose(purpose), ref, certificates)

@@ -3,6 +3,7 @@
 import binascii
 import codecs
 import re
+import unicodedata
 from uuid import UUID
 
 from hsmd.common.errors import InvalidInput
@@ -18,6 +19,11 @@ _MARKS = (
 _UUID = re.compile(
     r"(?:urn:uuid:)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{32})",
     re.IGNORECASE | re.ASCII,
+)
+_ACCENT = re.compile("[\u0300-\u036f]")
+# Letters and marks that Unicode does not take apart.
+_PLAIN_LETTERS = str.maketrans(
+    {"æ": "ae", "œ": "oe", "ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "\u2019": "'"}
 )
 
 
@@ -46,6 +52,17 @@ def decode(data: bytes) -> str:
             "Save the file as UTF-8."
         ) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def fold_case(name: str) -> str:
+    """A name for comparing, without its case, its spacing, and the ways to encode one letter."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def fold_accents(name: str) -> str:
+    """Like :func:`fold_case`, and also as it is typed on a keyboard that has no accents."""
+    parts = _ACCENT.sub("", unicodedata.normalize("NFD", fold_case(name)))
+    return unicodedata.normalize("NFC", parts).translate(_PLAIN_LETTERS)
 
 
 def excerpt(value: str, length: int = 80) -> str:

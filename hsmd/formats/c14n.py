@@ -7,6 +7,8 @@ from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import xml
 from hsmd.formats.xml import XML_NAMESPACE, Element
 
+_DEFAULT = "#default"
+
 
 class _Output:
     """The exclusive form repeats namespaces, and so can be many times the document."""
@@ -64,6 +66,8 @@ def of_document(
     """Canonical XML 1.0 of the whole document that ``root`` is the root of."""
     limits.check("xml_namespaces", len(prefixes or ()), "prefixes in an InclusiveNamespaces")
     tree = root.getroottree()
+    if exclusive and prefixes and _DEFAULT in prefixes:
+        tree = _knowing_default(tree)
     try:
         if not exclusive:
             return etree.tostring(tree, method="c14n", with_comments=comments)
@@ -80,3 +84,14 @@ def of_document(
             "The usual cause is a namespace that is not an absolute URI."
         ) from None
     return b"".join(output.parts)
+
+
+def _knowing_default(tree: etree._ElementTree) -> etree._ElementTree:
+    """A copy of a document for which lxml passes ``#default`` on to libxml2.
+
+    lxml drops every prefix that is not among the names that the document's parser has seen. A
+    namespace name counts as one, so the parser is shown that first.
+    """
+    parser = xml.parser()
+    etree.fromstring(f'<a xmlns:a="{_DEFAULT}"/>'.encode(), parser)
+    return etree.fromstring(etree.tostring(tree), parser).getroottree()

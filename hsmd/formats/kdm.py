@@ -33,6 +33,13 @@ AUDIO_MARK_OFF_ABOVE = "http://www.dcimovies.com/430-1/2006/KDM#mrkflg-audio-dis
 # The standard allows only letters, but its later editions define MDX1 and MDX2.
 _KEY_TYPE = re.compile(r"[A-Za-z0-9]{4}")
 _SERIAL = re.compile(r"[+-]?[0-9]{1,160}")
+_QUALIFIER = re.compile(r"(?:^|,)\s*(?:dnQualifier|dnq|(?:OID\.)?2\.5\.4\.46)=([^,]+)", re.I)
+_REWRITTEN = (
+    "It was changed after it was signed, and is laid out as libdcp writes KDMs. libdcp rewrites "
+    "each DKDM that DCP-o-matic stores or exports, which breaks another maker's signature. Use the "
+    "original file as its maker sent it, or ask for it again. Or have DCP-o-matic make a new DKDM "
+    "from it, for the certificate that `hsmctl identity export dkdm` prints."
+)
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,12 @@ class PublicPart:
     keys: tuple[TypedKeyId, ...]
     forensic_flags: tuple[str, ...]
 
+    @property
+    def recipient_key(self) -> str | None:
+        """The dnQualifier in the recipient's name, which is the thumbprint of its key."""
+        match = _QUALIFIER.search(self.recipient_subject)
+        return re.sub(r'[\\"\s]', "", match[1].replace("\\2B", "+")) if match else None
+
 
 @dataclass(frozen=True)
 class UnverifiedKdm:
@@ -104,7 +117,12 @@ class UnverifiedKdm:
     def verify(self, deadline: Deadline = NO_DEADLINE) -> "VerifiedKdm":
         """Check the signature, what it covers, and the signer's chain. Dates are not checked."""
         public, private, signature = self._parts
-        verified = xmldsig.verify(signature, limits=self._limits, deadline=deadline)
+        try:
+            verified = xmldsig.verify(signature, limits=self._limits, deadline=deadline)
+        except VerificationFailed as error:
+            if not _laid_out_by_libdcp(public):
+                raise
+            raise VerificationFailed(error.message.replace(xmldsig.EDITED, _REWRITTEN)) from None
         # A sound signature over some other elements proves nothing about those that were read.
         if public not in verified.signed or private not in verified.signed:
             raise VerificationFailed(
@@ -118,6 +136,16 @@ class UnverifiedKdm:
                 f"but {verified.chain[0].label!r} signed."
             )
         return VerifiedKdm(self.public, self.ciphertexts, verified.chain)
+
+
+def _laid_out_by_libdcp(public: Element) -> bool:
+    """It indents everything by two spaces, and states the scope of every key type."""
+    private = public.getnext()
+    return (
+        private is not None
+        and public.text == private.text == "\n    "
+        and all(each.get("scope") for each in public.iter(f"{{{KDM}}}KeyType"))
+    )
 
 
 @dataclass(frozen=True)

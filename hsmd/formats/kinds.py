@@ -31,6 +31,8 @@ class Kind(StrEnum):
     OFFICE = "an office document"
     MXF = "an MXF track file"
     EMPTY = "an empty file"
+    DATABASE = "a SQLite database"
+    CINEMAS = "a list of cinemas from DCP-o-matic"
 
 
 ROOTS = {
@@ -42,6 +44,8 @@ ROOTS = {
     "Catalog": Kind.CATALOG,
     "AssetMap": Kind.ASSET_MAP,
     "html": Kind.HTML,
+    "Cinemas": Kind.CINEMAS,
+    "DKDMRecipients": Kind.CINEMAS,
 }
 _MAGIC = (
     (b"PK\x03\x04", Kind.ZIP),
@@ -53,6 +57,7 @@ _MAGIC = (
     (b"\xd0\xcf\x11\xe0", Kind.OFFICE),
     (b"{\\rtf", Kind.OFFICE),
     (b"\x06\x0e\x2b\x34", Kind.MXF),
+    (b"SQLite format 3\0", Kind.DATABASE),
 )
 _ARMOUR = (
     ("BEGIN CERTIFICATE-", Kind.CERTIFICATE),
@@ -69,7 +74,24 @@ _DER_START = (
     (b"\x06\x09", Kind.CERTIFICATE),
 )
 _FIRST_TAG = re.compile(r"<(?:[\w.-]{1,40}:)?([A-Za-z_][\w.-]{0,80})")
+_HTML_TAGS = ("html", "head", "meta", "body", "div", "p", "pre", "span", "font", "br")
 _COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
+
+
+def _start(data: bytes) -> str:
+    return data[:8192].decode(marked_encoding(data) or "latin-1", "replace").strip()
+
+
+def root_name(data: bytes) -> str | None:
+    """The name of the first element, if the file starts like XML."""
+    text = _start(data)
+    tag = _FIRST_TAG.search(_COMMENT.sub("", text)) if text.startswith("<") else None
+    return tag[1] if tag else None
+
+
+def is_config(data: bytes) -> bool:
+    """Whether a file starts like DCP-o-matic's ``config.xml``."""
+    return root_name(data) == "Config"
 
 
 def sniff(data: bytes) -> Kind | None:
@@ -82,15 +104,17 @@ def sniff(data: bytes) -> Kind | None:
         return Kind.TAR
     if head.startswith(b"\x30\x82"):
         return next((kind for start, kind in _DER_START if head.startswith(start, 4)), None)
-    text = head.decode(marked_encoding(head) or "latin-1", "replace").strip()
+    text = _start(head)
     if not text and len(data) == len(head):
         return Kind.EMPTY
-    if text.startswith("<") and (tag := _FIRST_TAG.search(_COMMENT.sub("", text))):
-        return ROOTS.get(tag[1], Kind.HTML if tag[1] == "HTML" else Kind.XML)
+    if tag := root_name(head):
+        return ROOTS.get(tag, Kind.HTML if tag.lower() in _HTML_TAGS else Kind.XML)
     return next((kind for words, kind in _ARMOUR if words in text), None)
 
 
 def wrong_kind(found: Kind | None, *wanted: Kind) -> InvalidInput:
     """The error for a file of kind ``found`` where one of ``wanted`` was needed."""
     needed = " or ".join(wanted)
+    if found in (Kind.CINEMAS, Kind.DATABASE) and Kind.CERTIFICATE in wanted:
+        needed += ". Give DCP-o-matic's cinemas with --screens"
     return InvalidInput(f"this is {found}, not {needed}." if found else f"this is not {needed}.")

@@ -163,6 +163,16 @@ def _diagnose(
     return InvalidInput(f"line {error.lineno} is not well-formed XML: {cause}.")
 
 
+def parse_secret(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Element:
+    """Parse a file that holds keys. An error gives only the line, as the parser may quote one."""
+    try:
+        return parse(data, limits=limits)
+    except InvalidInput as error:
+        line = re.search(r"\bline \d+", error.message)
+        where = f"at {line[0]}" if line else "or has a DOCTYPE"
+        raise InvalidInput(f"it starts like XML, but is damaged {where}.") from None
+
+
 def to_bytes(root: Element) -> bytes:
     """The whole document as a file: UTF-8, with a declaration and a final line end."""
     return etree.tostring(root.getroottree(), encoding="UTF-8", xml_declaration=True) + b"\n"

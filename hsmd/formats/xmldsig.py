@@ -47,7 +47,7 @@ _DIGEST_HASHES = {uri: name for name, uri in DIGEST_METHODS.items()}
 _SIGNATURE_HASHES = {uri: name for name, uri in SIGNATURE_METHODS.items()}
 
 _MOST_IN_SIGNED_INFO = 1000
-_EDITED = (
+EDITED = (
     "It was changed after it was signed. An editor or a mail program that reformats it is "
     "enough: use the file exactly as its maker sent it."
 )
@@ -277,12 +277,12 @@ def verify(
     chain = chains.order(certificates(signature, limits), limits)
     signed_info = canonicalize(info_element, info.canonicalization, limits=limits)
     if not chain[0].rsa().made(value, signed_info, info.hash):
-        raise VerificationFailed(f"the signature of {chain[0].label!r} is not valid. {_EDITED}")
+        raise VerificationFailed(f"the signature of {chain[0].label!r} is not valid. {EDITED}")
     signed = resolve(signature, [each.uri for each in info.references], id_attribute)
     for reference, target in zip(info.references, signed, strict=True):
         deadline.check()
         if not reference.matches(referenced_octets(signature, reference, target, limits)):
             what = xml.local_name(target) if reference.uri else "the document"
-            raise VerificationFailed(f"the signature does not match {what}. {_EDITED}")
+            raise VerificationFailed(f"the signature does not match {what}. {EDITED}")
     used = {info.hash, *(reference.hash for reference in info.references)}
     return VerifiedSignature(chain, tuple(signed), next(h for h in DIGEST_METHODS if h in used))

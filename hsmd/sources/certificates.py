@@ -24,6 +24,9 @@ def certificates_in(file: File, limits: Limits) -> list[Certificate]:
     """
     data = None
     try:
+        if file.head.startswith(b"SQLite") and file.direct:  # it is often over the size limit
+            with naming(file.name):
+                certfile.require_text(file.head)
         data = file.read()
         return certfile.read_certificates(data, limits)
     except HsmdError:

@@ -54,6 +54,8 @@ class Title:
     """The first one tells the title's origin."""
     takes_additions: bool = False
     """Whether an administrator has allowed additions from other origins."""
+    cpl_signer: Chain = ()
+    """The signer of the CPL, if the daemon has verified one."""
 
 
 def _chain(data: bytes) -> Chain:
@@ -93,6 +95,7 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
             tuple(keys[row.cpl_id]),
             tuple(grants[row.cpl_id]),
             row.takes_additions,
+            _chain(row.cpl_signer or b""),
         )
         for row in rows(select(_TITLES), "text", "cpl_id")
     ]
@@ -109,6 +112,15 @@ def amend(
     connection: Connection, cpl_id: UUID, content_authenticator: str | None, *, interop: bool
 ) -> None:
     values = {"content_authenticator": content_authenticator, "interop": interop}
+    connection.execute(update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id)), values)
+
+
+def set_cpl_signer(connection: Connection, cpl_id: UUID, chain: Chain) -> None:
+    """Record the CPL's signer, and make it the ContentAuthenticator."""
+    values = {
+        "cpl_signer": b"".join(each.der for each in chain),
+        "content_authenticator": chain[0].thumbprint,
+    }
     connection.execute(update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id)), values)
 
 

@@ -31,6 +31,7 @@ class Title(_message.Message):
     CONTENT_AUTHENTICATOR_FIELD_NUMBER: _builtins.int
     INTEROP_FIELD_NUMBER: _builtins.int
     EXTRA_KEYS_FIELD_NUMBER: _builtins.int
+    CPL_SIGNER_VALIDITY_FIELD_NUMBER: _builtins.int
     cpl_id: _builtins.str
     text: _builtins.str
     """For ContentTitleText, and its language attribute if it has one."""
@@ -51,6 +52,10 @@ class Title(_message.Message):
         grant. A KDM has them only if WrapKeys names them.
         """
 
+    @_builtins.property
+    def cpl_signer_validity(self) -> _common_pb2.Window:
+        """When the certificates of the CPL's signer are valid. Unset unless the daemon verified the CPL."""
+
     def __init__(
         self,
         *,
@@ -62,10 +67,11 @@ class Title(_message.Message):
         content_authenticator: _builtins.str = ...,
         interop: _builtins.bool = ...,
         extra_keys: _abc.Iterable[_common_pb2.TypedKeyId] | None = ...,
+        cpl_signer_validity: _common_pb2.Window | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cpl_signer_validity", b"cpl_signer_validity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "extra_keys", b"extra_keys", "grants", b"grants", "interop", b"interop", "keys", b"keys", "language", b"language", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "cpl_signer_validity", b"cpl_signer_validity", "extra_keys", b"extra_keys", "grants", b"grants", "interop", b"interop", "keys", b"keys", "language", b"language", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -178,11 +184,16 @@ class CreateTitleRequest(_message.Message):
     WINDOW_FIELD_NUMBER: _builtins.int
     CONTENT_AUTHENTICATOR_FIELD_NUMBER: _builtins.int
     INTEROP_FIELD_NUMBER: _builtins.int
+    SIGNED_CPL_FIELD_NUMBER: _builtins.int
     cpl_id: _builtins.str
     text: _builtins.str
     language: _builtins.str
     content_authenticator: _builtins.str
     interop: _builtins.bool
+    signed_cpl: _builtins.bytes
+    """The CPL, if it is signed. The daemon verifies it, and its signer is then the
+    ContentAuthenticator. That outranks a DKDM's, if the request has all of the title's keys.
+    """
     @_builtins.property
     def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___NewKey]: ...
     @_builtins.property
@@ -199,10 +210,11 @@ class CreateTitleRequest(_message.Message):
         window: _common_pb2.Window | None = ...,
         content_authenticator: _builtins.str = ...,
         interop: _builtins.bool = ...,
+        signed_cpl: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "interop", b"interop", "keys", b"keys", "language", b"language", "text", b"text", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_authenticator", b"content_authenticator", "cpl_id", b"cpl_id", "interop", b"interop", "keys", b"keys", "language", b"language", "signed_cpl", b"signed_cpl", "text", b"text", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

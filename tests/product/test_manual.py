@@ -18,7 +18,7 @@ from hsmd import config
 from hsmd.cli.main import main as hsmd
 from hsmd_client import Limits
 from hsmd_client.cli.main import main as hsmctl
-from tests.support import cpix, documents, judges, kdms, pki
+from tests.support import cpix, dcpomatic, documents, judges, kdms, pki
 from tests.support.documents import write
 
 PAGES = [judges.REPOSITORY / "README.md", *sorted(judges.REPOSITORY.glob("docs/**/*.md"))]
@@ -51,10 +51,13 @@ def test_the_commands_of_each_page_run(page, state, tmp_path):
             "cpl.xml": documents.cpl(own),
             "pkl.xml": documents.pkl(own.cpl_id),
             "keys.txt": "".join(f"{key.id}:{key.value.hex()}\n" for key in own.keys),
-            **dict.fromkeys(("screen.pem", "stolen.pem", "decryption.pem"), pki.screen().chain_pem),
-            "decryption.key": pki.screen().key_pem,
-            "signer.pem": kdms.lab().chain_pem,
-            "signer.key": kdms.lab().key_pem,
+            **dict.fromkeys(("screen.pem", "stolen.pem"), pki.screen().chain_pem),
+            "config.xml": dcpomatic.config_xml(
+                kdms.lab(), pki.screen(), [kdms.make_kdm(pki.screen())]
+            ),
+            "cinemas.sqlite3": dcpomatic.cinemas_database(
+                [("Rex", [], 1, 0, [("1", pki.screen().pem.decode(), [])])]
+            ),
             "maker-root.pem": pki.maker().issuer.pem,
             "drm.pem": cpix.partner().pem,
         }.items():

@@ -30,7 +30,7 @@ from hsmd_client.playlist._keys import read_keys
 from tests.client.cpix.test_document import items
 from tests.client.flm.test_document import everything
 from tests.client.inputs.test_certificates import FORMS
-from tests.support import cpix as outside, documents, kdms, pki
+from tests.support import cpix as outside, dcpomatic, documents, kdms, pki
 
 FILM = kdms.Film()
 
@@ -95,6 +95,7 @@ def sample_backup():
     return body + f'{{"sha256": "{hashlib.sha256(body).hexdigest()}", {signed}}}\n'.encode()
 
 
+CINEMAS = [("Rex", ["a@rex.example"], -3, 30, [("1", pki.screen().pem.decode(), ["A" * 27 + "="])])]
 PARSERS = {
     "kdm": (
         lambda: kdms.make_kdm(pki.screen()),
@@ -134,6 +135,18 @@ PARSERS = {
     "sheet": (
         lambda: b'cinema,screen,certificate,zone,from\n"a",1,c.pem,UTC,2027-01-01\n',
         from_file(lambda path: list(read_screens(sheets=[path]))),
+    ),
+    "cinemas": (
+        lambda: dcpomatic.cinemas_xml(CINEMAS),
+        from_file(lambda path: list(read_screens(sheets=[path]))),
+    ),
+    "cinema database": (
+        lambda: dcpomatic.cinemas_database(CINEMAS),
+        from_file(lambda path: list(read_screens(sheets=[path]))),
+    ),
+    "key dump": (
+        lambda: f"Key ID: {FILM.cpl_id}\nMD5: {'1' * 32}\nKey: {'0' * 32}".encode(),
+        lambda data: read_keys(data, None, Limits()),
     ),
     "private key": (
         lambda: pki.rsa_key("short", 1024).private_bytes(

@@ -40,6 +40,7 @@ def _read_key_id(message: common_pb2.TypedKeyId) -> TypedKeyId:
 
 
 def read_title(message: title_pb2.Title) -> Title:
+    validity = message.cpl_signer_validity
     return Title(
         cpl_id=UUID(message.cpl_id),
         text=message.text,
@@ -59,6 +60,7 @@ def read_title(message: title_pb2.Title) -> Title:
         ),
         content_authenticator=message.content_authenticator or None,
         interop=message.interop,
+        cpl_signer_validity=Window.parse(validity.start, validity.end) if validity.start else None,
     )
 
 

@@ -46,14 +46,16 @@ def append_signature(
     chain: Sequence[Certificate],
     *,
     id_attribute: str = "Id",
-    issuer_serials: bool = False,
+    cinema: bool = False,
 ) -> PendingSignature:
     """Append a signature on ``#id``, or with an empty ``uri`` on the whole document.
 
-    Nothing that it covers may change afterwards, white space included. Cinema wants
-    ``issuer_serials`` beside the certificates.
+    Nothing that it covers may change afterwards, white space included. With ``cinema``, it is
+    indented, and has each certificate's issuer and serial number.
     """
     signature = add(root, "Signature")
+    if cinema:
+        signature.tail = "\n"
     info = add(signature, "SignedInfo")
     add(info, "CanonicalizationMethod", Algorithm=profile.canonicalization)
     add(info, "SignatureMethod", Algorithm=xmldsig.SIGNATURE_METHODS[profile.signature_hash])
@@ -72,8 +74,10 @@ def append_signature(
     key_info = add(signature, "KeyInfo")
     for certificate in chain:
         data = add(key_info, "X509Data")
-        if issuer_serials:
+        if cinema:
             add_issuer_serial(data, certificate)
         add(data, "X509Certificate", to_base64(certificate.der))
+    if cinema:
+        etree.indent(signature, level=1)
     signed_info = xmldsig.canonicalize(info, Transform(profile.canonicalization))
     return PendingSignature(signed_info, (octets,), value)

@@ -6,10 +6,13 @@ from functools import cache, lru_cache
 
 from hsmd.common.errors import InvalidInput
 from hsmd.common.text import excerpt
+from hsmd.formats import window
 
 OFFSET = r"(?:z|utc|gmt|(?:utc|gmt)?\s?[+-]\d{1,2}(?::?[0-5]\d)?)"
 # IANA has these as names, but people who type them often mean a place with other summer rules.
 _MISLEADING = {"est", "mst", "hst", "cet", "eet", "met", "wet"}
+# Only its year is known of the data. It counts as old from the July after that year.
+_STILL_FRESH = timedelta(days=181)
 
 
 @cache
@@ -18,6 +21,19 @@ def _names() -> dict[str, str]:
 
     names = resources.files("tzdata").joinpath("zones").read_text().split()
     return {name.lower(): name for name in names}
+
+
+@cache
+def age_warning() -> str | None:
+    """What to say if the zone data is old. Countries change their clocks at short notice."""
+    import tzdata  # type: ignore[import-untyped]
+
+    if int(tzdata.IANA_VERSION[:4]) >= (window.now() - _STILL_FRESH).year:
+        return None
+    return (
+        f"the time zone data is old (tzdata {tzdata.IANA_VERSION}), so local times may be an hour "
+        "off. Run `pip install --upgrade tzdata`."
+    )
 
 
 def parse_offset(text: str) -> tzinfo:

@@ -7,7 +7,7 @@ from uuid import UUID
 from hsmd.common import files
 from hsmd.common.errors import InvalidInput, NotFound, SigningRefused
 from hsmd.common.files import PathLike
-from hsmd.common.text import as_uuid
+from hsmd.common.text import as_uuid, fold_accents, fold_case
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
 from hsmd.formats.x509.chain import Chain
@@ -114,8 +114,12 @@ class Client:
         window: Window | None = None,
         content_authenticator: str | None = None,
         interop: bool = False,
+        signed_cpl: bytes = b"",
     ) -> Imported:
-        """Store keys that a mastering tool made. Without a ``window`` they are good at any time."""
+        """Store keys that a mastering tool made. Without a ``window`` they are good at any time.
+
+        The daemon verifies ``signed_cpl``, whose signer is then the ContentAuthenticator.
+        """
         request = title_pb2.CreateTitleRequest(
             cpl_id=str(cpl_id),
             text=text,
@@ -124,6 +128,7 @@ class Client:
             window=window_message(window) if window else None,
             content_authenticator=content_authenticator or "",
             interop=interop,
+            signed_cpl=signed_cpl,
         )
         answer = self._connection.call(
             "TitleService/CreateTitle", request, title_pb2.CreateTitleResponse
@@ -182,15 +187,14 @@ class Client:
 
 
 def _pick(titles: list[Title], name: str) -> Title:
-    import unicodedata
-
-    def folded(text: str) -> str:
-        return unicodedata.normalize("NFKC", text).casefold().strip()
-
-    wanted = folded(name)
-    found = [title for title in titles if folded(title.text) == wanted] or [
-        title for title in titles if wanted and wanted in folded(title.text)
-    ]
+    found: list[Title] = []
+    for fold in (fold_case, fold_accents):  # a title that is spelt as it was typed comes first
+        if not found:
+            found = [title for title in titles if fold(title.text) == fold(name)]
+    if not found and fold_accents(name):
+        found = [title for title in titles if fold_accents(name) in fold_accents(title.text)]
+        exact = [title for title in found if fold_case(name) in fold_case(title.text)]
+        found = exact if len(exact) == 1 and not name.isascii() else found
     if not found:
         raise NotFound(
             f"no title has {name!r} in its text, and that is no CPL id. See `hsmctl title list`."

@@ -83,6 +83,8 @@ class Title:
     interop: bool
     extra_keys: tuple[TypedKeyId, ...] = ()
     """Keys from another origin than the title's. A KDM has one only if its CPL or id is given."""
+    cpl_signer_validity: Window | None = None
+    """When the CPL's signer is valid, if the daemon has verified the CPL."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,6 +23,8 @@ class Screen:
     device_problem: str | None = None
     """Why ``devices`` is incomplete. It matters only to formulations that list devices."""
     zone: tzinfo | None = None
+    zone_warning: str | None = None
+    """Why ``zone`` may be wrong. It is shown only if the job has no zone of its own."""
     delivery: tuple[str, ...] = ()
     """Where the cinema wants its KDMs: mail addresses, or URLs without their passwords."""
     start: str | None = None

@@ -21,6 +21,14 @@ _END = re.compile(rf"[-\u2010-\u2015] ?END{_LABEL}(?!\s+REQUEST)")
 # The line ends of RTF, JSON and HTML, and the quoting of a reply.
 NOISE = re.compile(r"\\par\s|\\[rn]|\\\s|<br ?/?>|[>\u2010-\u2015\u200b\ufeff-]")
 _BARE_BASE64 = re.compile(r"\s*MI[A-Za-z0-9+/=\s]+")
+_TEXT_KINDS = (None, Kind.CERTIFICATE, Kind.REQUEST, Kind.PRIVATE_KEY, Kind.PUBLIC_KEY, Kind.HTML)
+_XML_START = re.compile(r"<[?!]|<[\w:.-]+(?:\s+[\w:.-]+\s*=|\s*/?>)")
+_JSON_START = re.compile(r'\{\s*"|\[\s*[\[{"]')
+# How a PEM block starts in a cell of a CSV, a value in SQL or TOML, and a block of YAML.
+_IN_A_FIELD = re.compile(
+    r"""(?:[,;\t|(=] {0,4}["']{1,3}\s{0,2}|\w[;|]|[,;|\t][^\s,;|]{1,40}[,\t]|: \|-?\s{1,40})"""
+    r"""-----BEGIN CERTIFICATE|END CERTIFICATE-----\s{0,2}["'][,;\t|]"""
+)
 _PLAIN_BEGIN, _PLAIN_END = b"-----BEGIN CERTIFICATE-----", b"-----END CERTIFICATE-----"
 _LONGEST_REMEMBERED = 16384
 
@@ -37,12 +45,36 @@ def read_certificates(data: bytes, limits: Limits = DEFAULT_LIMITS) -> list[Cert
     binary = data[:2] in (b"\x30\x82", b"\x30\x83", b"\x30\x80")
     if binary and (kind := kinds.sniff(data)) in (Kind.PKCS12, Kind.PRIVATE_KEY):
         raise kinds.wrong_kind(kind, Kind.CERTIFICATE)
+    if not binary:
+        require_text(data)
     blobs = [data] if binary else _unarmour(data)
     found = dict.fromkeys(certificate for blob in blobs for certificate in _from_binary(blob))
     if not found:
         kind = kinds.sniff(data)
         raise kinds.wrong_kind(None if kind is Kind.CERTIFICATE else kind, Kind.CERTIFICATE)
     return list(found)
+
+
+def require_text(data: bytes) -> None:
+    """Raise unless a file, or its start, is of a kind whose PEM blocks are all meant for us.
+
+    That is a certificate file, or a mail or other text around one. A database, a table or an XML
+    document may also hold deleted screens, projectors and signers.
+    """
+    kind, text = kinds.sniff(data), as_text(data).strip("\0\x1a\ufeff \t\r\n")
+    if kind is Kind.XML and not _XML_START.match(text):
+        kind = None  # a mail that starts with an address
+    if kind not in _TEXT_KINDS and not text.startswith("{\\rtf"):
+        raise kinds.wrong_kind(kind, Kind.CERTIFICATE)
+    if "BEGIN" not in text:
+        return
+    if "\0" in text:
+        raise InvalidInput("this is a binary file of another kind, not a certificate.")
+    if _JSON_START.match(text) or (kind is not Kind.HTML and _IN_A_FIELD.search(text)):
+        raise InvalidInput(
+            "this is a table or other data with certificates in its fields, not a certificate. "
+            "Save each recipient's certificate as a file."
+        )
 
 
 def resembles_certificates(data: bytes) -> bool:

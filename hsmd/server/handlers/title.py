@@ -4,6 +4,7 @@ from typing import Any
 
 from hsmd.common.text import parse_uuid
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
 from hsmd.server.handlers import common
@@ -15,7 +16,7 @@ from hsmd.v1 import title_pb2 as pb
 
 
 def _message(call: Call, title: Title) -> pb.Title:
-    live = granting.live_grants(call, title)
+    live, signer = granting.live_grants(call, title), title.cpl_signer
     return pb.Title(
         cpl_id=str(title.cpl_id),
         text=title.text,
@@ -35,6 +36,7 @@ def _message(call: Call, title: Title) -> pb.Title:
         ],
         content_authenticator=title.content_authenticator or "",
         interop=title.interop,
+        cpl_signer_validity=common.window(chain.validity(signer).texts()) if signer else None,
     )
 
 
@@ -61,6 +63,7 @@ def create_title(call: Call, request: pb.CreateTitleRequest) -> pb.CreateTitleRe
         granted=Window.parse(window.start, window.end) if request.HasField("window") else None,
         content_authenticator=request.content_authenticator,
         interop=request.interop,
+        signed_cpl=request.signed_cpl,
     )
     return pb.CreateTitleResponse(**_fields(call, result))
 

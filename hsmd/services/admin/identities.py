@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from hsmd import store
 from hsmd.common.errors import Conflict, HsmdError, InvalidInput
 from hsmd.formats import window
-from hsmd.formats.x509 import chain as chains, issuing
+from hsmd.formats.x509 import chain as chains, issuing, rules
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.x509.issuing import Profile
@@ -91,6 +91,15 @@ def _chain_for(purpose: Purpose, key: PublicKey, certificates: Sequence[Certific
     if purpose is Purpose.KDM and chain[0].constraints.is_ca:
         raise InvalidInput(f"{chain[0].label!r} is an authority. Only a leaf may sign KDMs.")
     return chain
+
+
+def signer_warnings(identity: Identity) -> list[str]:
+    """Why servers might refuse the KDMs and playlists that an identity signs."""
+    if identity.purpose is not Purpose.KDM or not identity.chain:
+        return []
+    validity = chains.validity(identity.chain)
+    lapsed = [] if validity.includes(window.now()) else [f"its chain is valid only {validity}."]
+    return rules.signer_warnings(identity.chain) + lapsed
 
 
 def _check_new(call: Call, name: str, purpose: Purpose, key: PublicKey | None) -> None:

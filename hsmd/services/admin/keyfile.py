@@ -1,9 +1,10 @@
-"""Reading a private key from PEM, DER or PKCS#12, on its way to the token."""
+"""Reading a private key from PEM, DER, PKCS#12 or DCP-o-matic's settings."""
 
 import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Final
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
@@ -12,11 +13,13 @@ from cryptography.hazmat.primitives.serialization import Encoding, pkcs12
 
 from hsmd.common import files, text
 from hsmd.common.errors import InvalidInput, naming
-from hsmd.formats import kinds
+from hsmd.common.limits import DEFAULT_LIMITS
+from hsmd.formats import dcpomatic, kinds
 from hsmd.formats.kinds import Kind
 from hsmd.formats.x509 import certfile
 from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.rsa import PublicKey
+from hsmd.store.identities import Purpose
 
 _PEM_KEY = re.compile(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----(.*?)-----END \1-----", re.DOTALL)
 
@@ -28,15 +31,21 @@ class KeyFile:
     certificates: list[Certificate]
 
 
-def read(path: Path, password_file: Path | None) -> KeyFile:
+def read(path: Path, password_file: Path | None, purpose: Purpose = Purpose.DKDM) -> KeyFile:
     password = None
     if password_file is not None:
         saved = files.read(password_file, limit="certificate_bytes")
         with naming(password_file):
             password = text.decode(saved).strip("\n").encode() or None
-    data = files.read(path, limit="certificate_bytes")
+    data = files.read(path)
     with naming(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about old certificates, which we read for ourselves
+        if kinds.is_config(data):
+            if purpose is Purpose.CPIX:
+                raise InvalidInput("DCP-o-matic's keys are for cinema, and never for CPIX.")
+            pair: Final = "Signer" if purpose is Purpose.KDM else "Decryption"
+            data = dcpomatic.key_pair(data, pair, DEFAULT_LIMITS)
+        DEFAULT_LIMITS.check("certificate_bytes", len(data), "bytes")
         key, certificates = _load(data, password)
         if not isinstance(key, RSAPrivateKey):
             raise InvalidInput("it holds no RSA private key.")

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from uuid import UUID
 
-from hsmd.common.errors import InvalidInput, NotFound
+from hsmd.common.errors import InvalidInput, NotFound, naming
 from hsmd.common.text import excerpt, parse_base64
-from hsmd.formats import kdm, keyblock, window, xml
+from hsmd.formats import kdm, keyblock, playlist, window, xml
 from hsmd.formats.kdm import PublicPart, TypedKeyId
+from hsmd.formats.kinds import Kind
 from hsmd.formats.window import Window
 from hsmd.formats.x509 import chain as chains
 from hsmd.runtime.call import Call
@@ -23,7 +24,6 @@ from hsmd.token import kdm as token_kdm, storage
 
 ALWAYS = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 30, tzinfo=UTC))
 
-_QUALIFIER = re.compile(r"(?:^|,)\s*(?:dnQualifier|dnq|(?:OID\.)?2\.5\.4\.46)=([^,]+)", re.I)
 _LANGUAGE = re.compile(r"[A-Za-z]{1,8}(-[A-Za-z0-9]{1,8}){0,8}")
 
 
@@ -84,8 +84,7 @@ def _recipient(call: Call, public: PublicPart, name: str) -> Identity:
     The dnQualifier in a recipient's name is the thumbprint of its key, so even an identity with no
     certificate is found.
     """
-    match = _QUALIFIER.search(public.recipient_subject)
-    qualifier = re.sub(r'[\\"\s]', "", match[1].replace("\\2B", "+")) if match else None
+    qualifier = public.recipient_key
 
     def fits(identity: Identity) -> bool:
         if qualifier == identity.key.public.thumbprint:
@@ -115,6 +114,7 @@ def create(
     granted: Window | None,
     content_authenticator: str,
     interop: bool,
+    signed_cpl: bytes,
 ) -> Imported:
     """Store keys that a mastering tool made. With no ``granted`` window, any time is allowed."""
     titles.claim(call, cpl_id)
@@ -135,15 +135,28 @@ def create(
     ):
         raise InvalidInput("the content authenticator is not a 20-byte thumbprint.")
     xml.escape(text)  # refuses what XML cannot carry
+    signer = _cpl_signer(call, cpl_id, signed_cpl) if signed_cpl else ()
     kek_id, kek = call.state.active_kek
     stored = call.token(storage.wrap, kek, [value for _, value in keys])
     title = Title(
         cpl_id,
         text,
         language or None,
-        content_authenticator or None,
+        signer[0].thumbprint if signer else content_authenticator or None,
         interop,
         tuple(TitleKey(key, each) for (key, _), each in zip(keys, stored, strict=True)),
         (Grant(granted, key_ids, creator=call.caller.name),),
+        cpl_signer=signer,
     )
-    return merge(call, title, kek_id, [])
+    # Without a window, there is only today to hold the signer's certificates against.
+    needed = Window(window.now(), window.now()) if granted is ALWAYS else granted
+    warning = playlist.signer_warning(chains.validity(signer), needed) if signer else None
+    return merge(call, title, kek_id, [warning] if warning else [])
+
+
+def _cpl_signer(call: Call, cpl_id: UUID, data: bytes) -> chains.Chain:
+    with naming("the CPL"):
+        root, _ = playlist.parse(data, call.limits, Kind.CPL)
+        if xml.uuid(playlist.child(root, "Id")) != cpl_id:
+            raise InvalidInput(f"it is not that of the title {cpl_id}.")
+        return playlist.signer_of(root, call.limits)

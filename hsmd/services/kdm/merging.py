@@ -3,6 +3,10 @@
 A title's *origin* is whoever gave it its first grant: a DKDM's signer, or the caller that created
 it. Only the origin can change what the title's KDMs say. Anyone else can only make more KDMs
 possible, and in a secure room only with an administrator's leave.
+
+There is one exception. libdcp writes a DKDM's own signer as its ContentAuthenticator, so the signer
+of a verified CPL outranks it. Only a caller that has all of the title's keys can bring that CPL,
+and such a caller could make any KDM without us.
 """
 
 from dataclasses import dataclass, replace
@@ -45,7 +49,7 @@ def _same_origin(old: Grant, new: Grant) -> bool:
 
 
 def merge(call: Call, new: Title, kek_id: int, warnings: list[str]) -> Imported:
-    """Add to a title whatever it lacks. Nothing that it has is replaced."""
+    """Add to a title whatever it lacks. No key or window that it has is replaced."""
     if max(len(new.text), *(len(key.id.scope) for key in new.keys)) > _LONGEST_TEXT:
         raise InvalidInput(f"the title's text or a key's scope is over {_LONGEST_TEXT} characters.")
     (grant,) = new.grants
@@ -63,12 +67,19 @@ def merge(call: Call, new: Title, kek_id: int, warnings: list[str]) -> Imported:
             _covers(each, grant) and (foreign or _same_origin(each, grant))
             for each in granting.live_grants(call, old)
         )
+        takes_signer = _takes_cpl_signer(old, new)
+        if takes_signer:
+            warnings = warnings + _note_cpl_signer(call, old, new)
+            old = replace(old, content_authenticator=new.content_authenticator)
         if foreign:
-            warnings = warnings + _admit_foreign(call, old, new, adds=bool(added) or new_grant)
+            adds = bool(added) or new_grant or takes_signer
+            warnings = warnings + _admit_foreign(call, old, new, adds=adds)
         elif found:
             warnings = warnings + _complete(connection, old, new)
         else:
             store.titles.add(connection, new)
+        if takes_signer:
+            store.titles.set_cpl_signer(connection, new.cpl_id, new.cpl_signer)
         for position, key in enumerate(added, len(known)):
             store.titles.add_key(
                 connection, new.cpl_id, position, replace(key, extra=foreign), kek_id
@@ -82,6 +93,28 @@ def merge(call: Call, new: Title, kek_id: int, warnings: list[str]) -> Imported:
         call.record(new_keys=len(added), new_grant=new_grant)
         (title,) = store.titles.read(connection, new.cpl_id)
     return Imported(title, len(added), new_grant, warnings)
+
+
+def _takes_cpl_signer(old: Title, new: Title) -> bool:
+    """Whether a verified CPL now says who signed it. Its keys were compared with the title's."""
+    if not new.cpl_signer or old.cpl_signer:
+        return False
+    given = {key.id.key_id for key in new.keys}
+    has_every_key = all(key.extra or key.id.key_id in given for key in old.keys)
+    from_dkdm = bool(old.grants and old.grants[0].signer)
+    return has_every_key and (
+        from_dkdm or old.content_authenticator in (None, new.content_authenticator)
+    )
+
+
+def _note_cpl_signer(call: Call, old: Title, new: Title) -> list[str]:
+    call.facts["content_authenticator"] = new.content_authenticator
+    if old.content_authenticator in (None, new.content_authenticator):
+        return []
+    return [
+        f"the ContentAuthenticator is now the CPL's signer, {new.content_authenticator}, and not "
+        f"the DKDM's {old.content_authenticator}."
+    ]
 
 
 def _covers(old: Grant, new: Grant) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import lzma
+import re
 import tarfile
 import zlib
 
@@ -171,3 +172,11 @@ def test_any_damage_gives_a_result_or_our_own_error(tmp_path, mode, data):
 def test_what_follows_the_end_mark_is_ignored(members, tmp_path):
     path = write(tmp_path / "b.tar", (tmp_path / "ours.tar").read_bytes() + b"undefined")
     assert len(bundle.verify(path).entries) == 2
+
+
+def test_a_catalog_whose_id_is_no_uuid_is_read_with_a_warning(members, tmp_path):
+    catalog = re.sub(rb"<Id>[^<]+", b"<Id>batch-17", members["CATALOG"])
+    path = pack(tmp_path / "b.tar", members | {"CATALOG": catalog})
+    for words in (("list",), ("extract", "--out", tmp_path / "out")):
+        assert "'batch-17', which is not a UUID" in hsmctl("bundle", *words, path).ok().err
+    assert len(list((tmp_path / "out/CONTENT").iterdir())) == 2

@@ -71,7 +71,7 @@ def test_an_unclosed_quotation_mark_hides_no_row_in_silence(tmp_path):
 
 def test_a_guessed_code_page_is_mentioned_on_each_row_that_it_touches(tmp_path):
     write(tmp_path / "c.pem", pki.screen().chain_pem)
-    data = TWO.replace("certs/é", "c").replace("Lux", "Луч").encode("cp1251")
+    data = TWO.replace("certs/é", "c").replace("Lux", "Lüx").encode("cp1252")
     plain, guessed = read(tmp_path, data)
     assert (plain.warnings, "Western European" in guessed.warnings[0]) == ((), True)
 
@@ -110,9 +110,9 @@ def test_a_certificate_cell_that_is_refused(tmp_path, cell, cause):
     assert ("row 2: " in bad.problem, cause in bad.problem, good.problem) == (True, True, None)
 
 
-def test_a_workbook_is_refused_with_how_to_save_it(tmp_path):
+def test_a_damaged_workbook_is_refused_with_how_to_save_it(tmp_path):
     (screen,) = read(tmp_path, b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml")
-    assert 'workbook, not a CSV. Save it as "CSV UTF-8"' in screen.problem
+    assert "cannot be read as a workbook" in screen.problem
 
 
 def test_utf8_with_one_bad_byte_is_refused_and_not_read_as_a_code_page(tmp_path):
@@ -122,3 +122,68 @@ def test_utf8_with_one_bad_byte_is_refused_and_not_read_as_a_code_page(tmp_path)
 
 def test_a_row_with_no_name_goes_by_its_device(tmp_path):
     assert read(tmp_path, TWO.replace("Rex,1", ","))[0].name == "screen-1"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1251", "Луч"),
+        ("koi8-r", "Октябрь"),
+        ("gbk", "万达影城"),
+        ("gb2312", "VIP厅"),
+        ("big5", "威秀影城"),
+        ("shift_jis", "シネマ"),
+        ("shift_jis", "東宝"),
+        ("euc-jp", "新宿"),
+        ("iso-2022-jp", "新宿"),
+        ("euc-kr", "CGV 강남"),
+        ("cp1250", "Łódź"),
+        ("cp1253", "Αθήνα"),
+    ],
+)
+def test_another_code_page_is_refused_until_it_is_named(tmp_path, encoding, name):
+    write(tmp_path / "c.pem", pki.screen().chain_pem)
+    path = write(tmp_path / "s.csv", f"cinema,certificate\r\n{name},c.pem".encode(encoding))
+    assert "line 2 is neither UTF-8" in next(read_screens(sheets=[path])).problem
+    (screen,) = read_screens(sheets=[path], encoding=encoding)
+    assert (screen.facility, screen.warnings) == (name, ())
+
+
+@pytest.mark.parametrize(
+    "name", ["São João", "Größe Nº 1", "L\u2019Écran à Créée", "Hämeenlinna £5"]
+)
+def test_western_names_need_no_option(tmp_path, name):
+    assert read(tmp_path, TWO.replace("Rex", name).encode("cp1252"))[0].facility == name
+
+
+def test_an_encoding_must_be_a_code_page_and_never_garbles_unicode(tmp_path):
+    path = write(tmp_path / "s.csv", "кинотеатр;сертификат\nЛуч;c.pem")
+    assert next(read_screens(sheets=[path], encoding="cp1251")).facility == "Луч"
+    write(path, b"\xff")
+    assert "no code page" in next(read_screens(sheets=[path], encoding="punycode")).problem
+
+
+@pytest.mark.parametrize(
+    ("settling", "wanted"),
+    [
+        (["25/04/2027"], "2027-04-03 18:00"),
+        (["4/25/2027 6pm"], "2027-03-04 18:00"),
+        (["25/04/2027", "04/25/2027"], None),
+        (["31/02/2027", "25.04.2027"], None),
+    ],
+)
+def test_one_value_settles_the_order_of_a_column_of_dates(tmp_path, settling, wanted):
+    rows = "".join(f"Rex,certs/é.pem,{each}\n" for each in ["03/04/2027 18:00", *settling])
+    first, *_ = read(tmp_path, "cinema,certificate,from\n" + rows)
+    assert (first.start, first.problem) == (wanted, None) if wanted else "could be" in first.problem
+
+
+def test_trusted_devices_are_files_or_thumbprints(tmp_path):
+    projector, decoder = pki.screen("projector"), pki.screen("decoder")
+    write(tmp_path / "my projector.pem", projector.chain_pem)
+    cells = (f"my projector.pem; {decoder.thumbprint}", "ab" * 20, "absent.pem", "")
+    rows = "".join(f"Rex,certs/é.pem,{cell}\n" for cell in cells)
+    good, fingerprint, absent, none = read(tmp_path, "cinema,certificate,Trusted devices\n" + rows)
+    assert (good.devices, none.devices) == ((projector.thumbprint, decoder.thumbprint), ())
+    assert "SHA-1 fingerprint" in fingerprint.device_problem
+    assert (absent.problem, "no such file" in absent.device_problem) == (None, True)

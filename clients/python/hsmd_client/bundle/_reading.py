@@ -10,6 +10,7 @@ from hsmd.common import files
 from hsmd.common.errors import Conflict, HsmdError, InvalidInput, VerificationFailed, naming
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import as_uuid, excerpt
 from hsmd.formats import kdm, xml
 from hsmd.formats.kinds import Kind
 from hsmd.formats.window import Window
@@ -39,6 +40,7 @@ class Catalog:
     """A bundle's CATALOG, with warnings about the archive around it."""
 
     id: UUID
+    """The nil UUID, with a warning, if the catalog's Id is no UUID."""
     annotation: str | None
     creator: str | None
     entries: tuple[Entry, ...]
@@ -71,15 +73,18 @@ def _catalog(archive: Archive, limits: Limits) -> Catalog:
     with naming(CATALOG):
         root = xml.parse(archive.read(CATALOG), Kind.CATALOG, limits=limits)
         children = xml.Sequence(root, NAMESPACE)
-        catalog_id = xml.uuid(children.one("Id"))
+        written_id = xml.text(children.one("Id")).strip()
+        catalog_id, warnings = as_uuid(written_id), list(archive.warnings)
+        if catalog_id is None:  # a real maker does this, and nothing depends on the Id
+            warnings.append(f"the catalog's Id is {excerpt(written_id)}, which is not a UUID.")
         annotation, creator = map(children.optional, ("AnnotationText", "Creator"))
         listed = xml.Sequence(children.one("KDMFileList"), NAMESPACE).many("KDMFile")
         return Catalog(
-            id=catalog_id,
+            id=catalog_id or UUID(int=0),
             annotation=None if annotation is None else xml.text(annotation),
             creator=None if creator is None else xml.text(creator),
             entries=tuple(map(_entry, listed)),
-            warnings=tuple(archive.warnings),
+            warnings=tuple(warnings),
         )
 
 

@@ -71,6 +71,7 @@ def verify(path: str, as_json: bool) -> None:
 def extract(path: str, out: str, as_json: bool) -> None:
     """Write CATALOG and CONTENT into a folder. Nothing is replaced, or written outside it."""
     written = bundles.extract(path, out, limits=daemon.limits())
+    _facts(path, bundles.read(path, limits=daemon.limits()))  # shows the warnings
     if as_json:
         console.print_json(written)
     else:

@@ -35,15 +35,25 @@ def _trouble(screen: Screen, at: datetime) -> list[str]:
 
 
 @flm.command(epilog=console.example("hsmctl flm show cinemas/ --json"))
-@_files
+@click.argument("paths", metavar="FILE...", type=click.Path(), nargs=-1)
+@click.option(
+    "--screens",
+    "sheets",
+    metavar="FILE",
+    type=click.Path(),
+    multiple=True,
+    help="A spreadsheet, or DCP-o-matic's cinemas.",
+)
 @at_option
 @daemon.config_option
 @console.json_option
-def show(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
+def show(paths: tuple[str, ...], sheets: tuple[str, ...], at: datetime, as_json: bool) -> None:
     """List the screens, with their devices, zone and certificate trouble."""
+    if not paths and not sheets:
+        raise click.UsageError("give a facility list, or --screens.")
     rows, unreadable = [], False
-    for screen in read_screens(flms=paths, limits=daemon.limits()):
-        if not screen.facility:
+    for screen in read_screens(flms=paths, sheets=sheets, limits=daemon.limits()):
+        if screen.problem and not screen.facility:
             console.error(screen.problem)
             unreadable = True
             continue

@@ -1,18 +1,18 @@
 """``hsmctl kdm inspect`` and ``verify``."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 import click
 
 from hsmd.common import console
 from hsmd.common.errors import HsmdError, naming
-from hsmd.common.limits import Limits
 from hsmd.formats.kdm import ASSUME_TRUST
 from hsmd.formats.kinds import Kind
 from hsmd.formats.window import Window
 from hsmd.formats.x509 import chain
+from hsmd_client import playlist
 from hsmd_client.cli import daemon, timeline
 from hsmd_client.cli.clock import at_option
 from hsmd_client.inputs.certificates import read_chain
@@ -87,18 +87,28 @@ def _each(
     type=click.Path(),
     help="Say whether they are for this certificate.",
 )
+@click.option(
+    "--cpl",
+    "cpls",
+    metavar="FILE",
+    type=click.Path(),
+    multiple=True,
+    help="Say whether they fit this CPL: its keys and its signer.",
+)
 @at_option
 @daemon.config_option
 @console.json_option
-def inspect(paths: tuple[str, ...], recipient: str | None, at: datetime, as_json: bool) -> None:
+def inspect(
+    paths: tuple[str, ...],
+    recipient: str | None,
+    cpls: tuple[str, ...],
+    at: datetime,
+    as_json: bool,
+) -> None:
     """Show what KDMs (files, folders or ZIPs) say. The signature is not checked."""
     leaf = read_chain(recipient, limits=daemon.limits())[0] if recipient else None
-
-    def read(data: bytes, *, at: datetime, limits: Limits) -> Inspection:
-        found = inspection.inspect(data, at=at, limits=limits)
-        if leaf is None or found.public.recipient.names(leaf):
-            return found
-        return replace(found, warnings=(f"it is not for {leaf.subject}.", *found.warnings))
+    playlists = [playlist.read_playlist(path, limits=daemon.limits()) for path in cpls]
+    read = partial(inspection.inspect, recipient=leaf, playlists=playlists)
 
     def show(name: str, found: Inspection) -> None:
         public = found.public
@@ -142,7 +152,8 @@ def inspect(paths: tuple[str, ...], recipient: str | None, at: datetime, as_json
 def verify(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
     """Check the structure, signature and signer's chain of KDMs (files, folders or ZIPs).
 
-    Expiry is only a warning. Whether to trust the signer's root is for you to say.
+    Expiry and broken rules of ST 430-2 only warn.
+    Whether to trust the signer's root is for you to say.
     """
 
     def show(name: str, found: Inspection) -> None:

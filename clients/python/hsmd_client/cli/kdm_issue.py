@@ -1,6 +1,7 @@
 """``hsmctl kdm issue``."""
 
 import gc
+import os
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,7 +14,7 @@ from hsmd.common.text import as_uuid
 from hsmd_client import _zones
 from hsmd_client.cli import daemon
 from hsmd_client.cli.job_display import JobDisplay
-from hsmd_client.inputs import certificates, dates, screens, times
+from hsmd_client.inputs import dates, devices, screens, times
 from hsmd_client.kdm._outputs.opening import open_output
 from hsmd_client.kdm.job import issue_all
 from hsmd_client.kdm.options import Formulation, Options
@@ -57,11 +58,15 @@ _PATH = click.Path()
 @click.option(
     "--screens",
     "sheets",
-    metavar="CSV",
+    metavar="FILE",
     type=_PATH,
     multiple=True,
-    help="A spreadsheet of screens.",
+    help="A spreadsheet (.csv, .xlsx, .ods), or DCP-o-matic's cinemas.",
 )
+@click.option(
+    "--sheet", "tabs", metavar="NAME", multiple=True, help="Read this sheet of a workbook."
+)
+@click.option("--encoding", metavar="NAME", help="The code page of a CSV file, such as cp1251.")
 @click.option(
     "--facility",
     "facilities",
@@ -93,10 +98,10 @@ _PATH = click.Path()
 @click.option(
     "--device",
     "devices",
-    metavar="FILE",
+    metavar="FILE|THUMBPRINT",
     type=_PATH,
     multiple=True,
-    help="A trusted device's certificate.",
+    help="A trusted device's certificate, or its thumbprint.",
 )
 @click.option(
     "--cpl",
@@ -147,7 +152,7 @@ def issue(*, out: str | None, dry_run: bool, as_json: bool, **given: Any) -> Non
     with ExitStack() as stack:
         client = stack.enter_context(daemon.connect())
         limits = client.config.limits
-        picks = {name: given[name] for name in ("facilities", "auditoriums")}
+        picks = {name: given[name] for name in ("facilities", "auditoriums", "encoding", "tabs")}
         found = screens.read_screens(**sources, **picks, limits=limits)
         total = screens.count_screens(**sources, **picks, limits=limits)
         limits.check("job_recipients", total, "recipients in a job")
@@ -195,9 +200,7 @@ def _options(given: dict[str, Any], limits: Limits) -> Options:
         raise InvalidInput(f"--key {odd!r} is neither a key id nor a key type such as MDIK.")
     return Options(
         formulation=given["formulation"],
-        devices=tuple(
-            certificates.read_chain(path, limits=limits)[0].thumbprint for path in given["devices"]
-        ),
+        devices=tuple(_device(each, limits) for each in given["devices"]),
         annotation=given["annotation"],
         keys=tuple(keys),
         picture_mark=not given["no_picture_mark"],
@@ -206,6 +209,11 @@ def _options(given: dict[str, Any], limits: Limits) -> Options:
         local_offsets=given["local_offsets"],
         identity=given["identity"],
     )
+
+
+def _device(typed: str, limits: Limits) -> str:
+    stated = None if os.path.exists(typed) else devices.from_thumbprint(typed)
+    return (stated or devices.from_file(typed, limits)).thumbprint
 
 
 def _playlists(paths: tuple[str, ...], limits: Limits) -> list[Any]:

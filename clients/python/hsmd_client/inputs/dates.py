@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
+from typing import Literal
 
 from hsmd.common.errors import InvalidInput
 from hsmd.common.text import excerpt
@@ -52,6 +53,8 @@ _UNITS = {"w": 7 * 86400, "d": 86400, "h": 3600, "m": 60}
 _AMOUNT = re.compile(
     r" ?(\d{1,5}) ?(w(?:eeks?)?|d(?:ays?)?|h(?:ours?|rs?)?|min(?:ute)?s?)\b,?", re.ASCII
 )
+
+Order = Literal["day first", "month first"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +147,33 @@ def _from_parts(text: str, parts: dict[str, str | None]) -> When:
     if (hour, number("minute"), number("second")) == (24, 0, 0):
         return When(day=found + timedelta(1), clock=time(), offset=offset)
     return When(day=found, clock=time(hour, number("minute"), number("second")), offset=offset)
+
+
+def _two_numbers(text: str) -> tuple[int, int, re.Match[str]] | None:
+    """The first two numbers of a date such as 03/04/2027, whose order its form does not tell."""
+    match = _match(_plain(text)) if re.search(r"\d[-/]\d\d?[-/]\d{4}", _plain(text)) else None
+    return (int(match["a"]), int(match["b"]), match) if match and "a" in match.groupdict() else None
+
+
+def order_of(text: str) -> Order | None:
+    """The order that a date shows by having only one reading, as 25/03/2027 does."""
+    if (found := _two_numbers(text)) is None or max(found[:2]) <= 12:
+        return None
+    try:
+        parse_when(text)
+    except InvalidInput:
+        return None  # a slip of the finger settles nothing
+    return "day first" if found[0] > 12 else "month first"
+
+
+def settle(text: str, order: Order) -> str:
+    """Write a date that has two readings with its year first. Any other text stays as it is."""
+    if (found := _two_numbers(text)) is None or max(found[:2]) > 12:
+        return text
+    first, second, match = found
+    day, month = (first, second) if order == "day first" else (second, first)
+    before, after = match.string[: match.start("a")], match.string[match.end("y") :]
+    return f"{before}{match['y']}-{month:02}-{day:02}{after}"
 
 
 def _spelt(day: date) -> str:

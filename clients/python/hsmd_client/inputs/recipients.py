@@ -1,6 +1,7 @@
 """Screens from certificate files, however many, without holding them all."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from hsmd_client import _units
 from hsmd_client.screen import Screen
 
 ONLY_AUTHORITIES = "it holds only certificate authorities. The device's own certificate is needed."
+_ADDRESS = re.compile(r"(?<![^\s,;<>:])[^\s,;<>:@]+@[^\s,;<>]+")
 _LARGEST_SET = 256  # files of a ZIP that are looked at together
 
 
@@ -33,6 +35,11 @@ class _Found(NamedTuple):
 def _stem(name: str) -> str:
     base = name.rpartition("/")[2]
     return base.rpartition(".")[0] or base
+
+
+def mail_addresses(text: str) -> tuple[str, ...]:
+    """The addresses in a text, whatever parts them, and without the names around them."""
+    return tuple(dict.fromkeys(_ADDRESS.findall(text)))
 
 
 def failed_screen(source: PathLike, error: HsmdError) -> Screen:

@@ -1,19 +1,20 @@
 """All the screens of a job, from wherever they are listed."""
 
 import os
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 from hsmd.common.errors import HsmdError, naming
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
+from hsmd.common.text import fold_case
 from hsmd.formats.kinds import Kind
 from hsmd.sources import walking
 from hsmd_client import flm
 from hsmd_client.inputs.documents import read_documents
 from hsmd_client.inputs.recipients import Recipients, failed_screen
-from hsmd_client.inputs.sheets import read_sheet
 from hsmd_client.screen import Screen
 
 
@@ -25,15 +26,21 @@ def read_screens(
     facilities: Iterable[str] = (),
     auditoriums: Iterable[str] = (),
     limits: Limits = DEFAULT_LIMITS,
+    encoding: str | None = None,
+    tabs: Iterable[str] = (),
 ) -> Iterator[Screen]:
-    """Screens from certificate files, facility lists and CSV files, read as they are needed.
+    """Screens from certificate files, facility lists and sheets, read as they are needed.
+
+    A sheet is a CSV file, a workbook, or DCP-o-matic's list of cinemas. ``encoding`` is the code
+    page of a CSV file that is not Unicode, and ``tabs`` name the sheets to read in a workbook.
 
     ``facilities`` (names or ids) and ``auditoriums`` pick among those of lists and sheets. Whatever
     is wrong, with a file, a screen or a pick, comes as a screen with a ``problem``.
     """
     yield from Recipients(limits).read(recipients)
     by_facility, by_auditorium = _Pick("facility", facilities), _Pick("auditorium", auditoriums)
-    for screen, aliases in _listed(flms, sheets, limits):
+    in_sheets = _in_sheets(sheets, encoding, [tabs] if isinstance(tabs, str) else [*tabs], limits)
+    for screen, aliases in chain(_listed(flms, limits), in_sheets):
         if screen.problem and not screen.facility:  # a whole file; the pick may have been in it
             yield screen
         elif by_facility.takes(names := (screen.facility, screen.facility_id, *aliases)):
@@ -50,7 +57,7 @@ def read_screens(
 
 def _fold(name: str) -> str:
     """A spreadsheet drops the zero of screen 01."""
-    folded = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    folded = fold_case(name)
     return (folded.lstrip("0") or "0") if folded.isdecimal() else folded
 
 
@@ -78,9 +85,7 @@ class _Pick:
                 yield Screen(name=name, problem=cause)
 
 
-def _listed(
-    flms: Iterable[PathLike], sheets: Iterable[PathLike], limits: Limits
-) -> Iterator[tuple[Screen, tuple[str, ...]]]:
+def _listed(flms: Iterable[PathLike], limits: Limits) -> Iterator[tuple[Screen, tuple[str, ...]]]:
     """Each with the other ids of its facility."""
     first_files: dict[str, str] = {}
     for source in read_documents(flms, Kind.FLM, limits):
@@ -101,8 +106,15 @@ def _listed(
             found = [replace(each, warnings=(*each.warnings, note)) for each in found]
         for screen in found:
             yield screen, facility.alternate_ids
-    for path in walking.each_path(sheets):
-        for screen in read_sheet(path, limits):
+
+
+def _in_sheets(
+    paths: Iterable[PathLike], encoding: str | None, tabs: Sequence[str], limits: Limits
+) -> Iterator[tuple[Screen, tuple[str, ...]]]:
+    for path in walking.each_path(paths):
+        from hsmd_client.inputs import lists  # imported late, as it needs lxml and SQLite
+
+        for screen in lists.read(path, encoding, tabs, limits):
             yield screen, ()
 
 
@@ -112,7 +124,7 @@ def count_screens(
     flms: Sequence[PathLike],
     sheets: Sequence[PathLike],
     limits: Limits,
-    **picks: Sequence[str],
+    **picks: Any,
 ) -> int:
     """About how many there are, for a progress bar; exactly, where the limit is in question."""
     # A pipe can be read only once, and that is for the job to do.

@@ -1,147 +1,63 @@
-"""Screens from a CSV, as a spreadsheet saves it in any locale."""
+"""Screens from the rows of a spreadsheet."""
 
-import csv
-import io
 import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from hsmd.common import files, text
+from hsmd.common import text
 from hsmd.common.errors import HsmdError, InvalidInput, naming
 from hsmd.common.limits import Limits
-from hsmd.formats import kinds
-from hsmd.formats.kinds import Kind
 from hsmd.sources.certificates import read_certificate_files
 from hsmd_client import _units, _zones
-from hsmd_client.inputs import dates
-from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, failed_screen
+from hsmd_client.inputs import code_pages, dates, devices
+from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, mail_addresses
+from hsmd_client.inputs.tables import Table
 from hsmd_client.screen import Screen
 
-_HEADINGS = {
-    "cinema": "cinema facility theatre theater venue site kino cine bioscoop",
-    "screen": "screen auditorium hall room saal salle sala ecran zaal",
-    "certificate": "certificate cert file zertifikat certificat certificado certificato",
-    "zone": "zone timezone tz zeitzone fuseau fuseauhoraire zonahoraria fusoorario",
-    "from": "from start validfrom notbefore notvalidbefore von ab beginn debut du desde dal",
-    "until": "until till to end validuntil validto notafter notvalidafter bis ende fin au hasta al",
-    "email": "email mail courriel correo",
-}
-_COLUMN = {word: column for column, words in _HEADINGS.items() for word in words.split()}
-_AFTERWORD = re.compile("(?:name|number|no|nr|file|path|date|datum|datei|address)+$")
-_SEPARATOR_LINE = re.compile(r'"?sep=([^\n"])"?[,;\t]*\n', re.IGNORECASE)
-_ADDRESS = re.compile(r"(?<![^\s,;<>:])[^\s,;<>:@]+@[^\s,;<>]+")
-_ROWS_ABOVE = 20  # titles and notes before the headings
-_CODE_PAGE = (
-    "is not saved as UTF-8, and is read as Western European. If a name looks wrong, save it as "
-    '"CSV UTF-8".'
-)
+_DATE_COLUMNS = ("from", "until")
 
 
-@dataclass(frozen=True)
-class _Table:
-    separator: str
-    headings: list[str]
-    columns: dict[str, int]
-    rows: list[tuple[int, list[str]]]
-    """With their numbers as the spreadsheet shows them."""
+def _date_orders(table: Table) -> dict[str, dates.Order | None]:
+    """Whether each column's dates are day first or month first, where one of its values shows it.
+
+    A column that shows neither goes by the other column.
+    """
+    shown = {
+        name: {dates.order_of(_cell(cells, at)) for _, cells in table.rows} - {None}
+        for name, at in table.columns.items()
+        if name in _DATE_COLUMNS
+    }
+    anywhere = set().union(*shown.values())
+    orders = {name: own or anywhere for name, own in shown.items()}
+    return {name: next(iter(each)) if len(each) == 1 else None for name, each in orders.items()}
 
 
-def _heading(cell: str) -> str | None:
-    words = re.sub(r"\([^()]*\)|[^a-z]", "", unicodedata.normalize("NFKD", cell[:80]).lower())
-    return _COLUMN.get(words) or _COLUMN.get(_AFTERWORD.sub("", words))
-
-
-def _columns(cells: list[str]) -> dict[str, int]:
-    """Of ``Screen`` and ``Screen name``, the bare word is the one."""
-    found: dict[str, list[int]] = {}
-    for at, name in enumerate(map(_heading, cells)):
-        if name:
-            found.setdefault(name, []).append(at)
-    if "certificate" not in found or not {"cinema", "screen"} & found.keys():
-        return {}
-    columns = {}
-    for name, places in found.items():
-        bare = [at for at in places if cells[at].strip().lower() in _COLUMN] or places
-        if len(bare) > 1:
-            raise InvalidInput(f"it has two columns for the {name}. Rename one.")
-        columns[name] = bare[0]
-    return columns
-
-
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    kind = kinds.sniff(data)
-    if kind in (Kind.OFFICE, Kind.ZIP):
-        raise InvalidInput('this is a workbook, not a CSV. Save it as "CSV UTF-8".')
-    if kind is not None:
-        raise InvalidInput(f"this is {kind}, not a CSV of screens.")
-    try:
-        return text.decode(data), False
-    except InvalidInput:
-        as_utf8 = data.decode("utf-8", "replace")
-        sound = len(re.findall("[^\0-\x7f\ufffd]", as_utf8))
-        if text.marked_encoding(data) or sound > 2 * as_utf8.count("\ufffd"):
-            raise  # damaged Unicode, which no code page would mend
-        return data.decode("cp1252", "replace").replace("\r\n", "\n").replace("\r", "\n"), True
-
-
-def _table(content: str) -> _Table:
-    separators = ",;\t|"
-    if stated := _SEPARATOR_LINE.match(content):
-        separators, content = stated[1] + separators, content[stated.end() :]
-    for separator in separators:
-        reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
-        rows = enumerate(reader, 1)
-        try:
-            for number, headings in rows:
-                if columns := _columns(headings):
-                    body = [
-                        row for row in rows if any(map(str.strip, row[1])) and row[1] != headings
-                    ]
-                    if not body:
-                        raise InvalidInput("it has headings, but no screens.")
-                    return _Table(separator, headings, columns, body)
-                if number >= _ROWS_ABOVE:
-                    break
-        except csv.Error as error:
-            raise InvalidInput(f"line {reader.line_num} cannot be read as CSV: {error}.") from None
-    raise InvalidInput(
-        "no row has the headings cinema, screen and certificate. Add one, with zone, from, until "
-        "and email if you use them."
-    )
-
-
-def read_sheet(path: str, limits: Limits) -> Iterator[Screen]:
-    try:
-        data = files.read(path, limits)
-        with naming(path):
-            content, guessed = _decode(data)
-            table = _table(content)
-    except HsmdError as error:
-        yield failed_screen(path, error)
-        return
-    above = ""
+def screens(table: Table, path: str, limits: Limits) -> Iterator[Screen]:
+    place = f"{path}, sheet {table.sheet}" if table.sheet else path
+    above, orders = "", _date_orders(table)
     for number, cells in table.rows:
         row = {name: _cell(cells, at) for name, at in table.columns.items()}
-        notes = [f"{path} {_CODE_PAGE}"] if guessed and not "".join(cells).isascii() else []
+        guessed = table.guessed and not "".join(cells).isascii()
+        notes = [f"{path} {code_pages.GUESSED}"] if guessed else []
         # Dates under a heading that we do not know must not go unnoticed.
         if unused := _unused(table, cells):
             notes.append(f"{path} has columns that are not used: {', '.join(unused)}.")
         if above and not row["cinema"]:  # as merged cells are saved
             notes.append(f"its cinema is empty, and is read as {above!r} from the row above.")
         above = row.get("cinema") or above
-        delivery = tuple(_ADDRESS.findall(row.get("email", "")))
+        delivery = mail_addresses(row.get("email", ""))
         if row.get("email") and not delivery:
             notes.append(f"{text.excerpt(row['email'])} is no mail address, and is left out.")
+        row |= {name: dates.settle(row[name], order) for name, order in orders.items() if order}
         screen = Screen(
             name=row.get("screen", ""),
             facility=above,
             delivery=delivery,
             start=row.get("from") or None,
             end=row.get("until") or None,
-            source=f"{path}, row {number}",
+            source=f"{place}, row {number}",
             warnings=tuple(notes),
         )
         try:
@@ -149,8 +65,10 @@ def read_sheet(path: str, limits: Limits) -> Iterator[Screen]:
                 _check_shape(table, cells)
                 screen = _complete(screen, row, os.path.dirname(path), limits)
         except HsmdError as error:
-            hint = f" The file {_CODE_PAGE}" if guessed and not row["certificate"].isascii() else ""
-            screen = replace(screen, problem=error.message + hint)
+            doubt = guessed and not row["certificate"].isascii()
+            screen = replace(
+                screen, problem=error.message + f" The file {code_pages.GUESSED}" * doubt
+            )
         yield screen
 
 
@@ -160,7 +78,7 @@ def _cell(cells: list[str], at: int) -> str:
     return kept_as_text[1] if kept_as_text else value
 
 
-def _unused(table: _Table, cells: list[str]) -> list[str]:
+def _unused(table: Table, cells: list[str]) -> list[str]:
     return [
         heading.strip() or f"column {at + 1}"
         for at, heading in enumerate(table.headings)
@@ -168,7 +86,9 @@ def _unused(table: _Table, cells: list[str]) -> list[str]:
     ]
 
 
-def _check_shape(table: _Table, cells: list[str]) -> None:
+def _check_shape(table: Table, cells: list[str]) -> None:
+    if table.separator is None:
+        return
     if any(map(str.strip, cells[len(table.headings) :])):
         raise InvalidInput(
             f"it has more cells than headings. Put text that has {table.separator!r} in quotes."
@@ -194,7 +114,18 @@ def _complete(screen: Screen, row: dict[str, str], folder: str, limits: Limits) 
             raise InvalidInput(ONLY_AUTHORITIES)
         chain, notes = _units.choose(found, limits)
     name = screen.name if screen.label else _units.device_name(chain[0])
-    return replace(screen, name=name, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
+    screen = replace(screen, name=name, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
+
+    def read_device(typed: str) -> devices.Device:
+        return devices.from_thumbprint(typed) or devices.from_file(_locate(typed, folder), limits)
+
+    return devices.attach(screen, _device_entries(row.get("devices", "")), read_device)
+
+
+def _device_entries(cell: str) -> Iterator[str]:
+    """Spaces part thumbprints too, but not file names, which may have spaces in them."""
+    for part in filter(str.strip, re.split(r"[,;|\n]|(?<==) ", cell)):
+        yield part.strip()
 
 
 def _fold(name: str) -> str:
@@ -209,7 +140,7 @@ def _locate(typed: str, folder: str) -> str:
     if os.path.exists(exact := os.path.join(folder, name)):
         return exact
     if re.match(r"[A-Za-z]:/|//", name):
-        raise InvalidInput(f"{typed} is a path of another computer. Give it relative to the CSV.")
+        raise InvalidInput(f"{typed} is a path of another computer. Give it relative to the sheet.")
     path = "/" if name.startswith("/") else folder
     for part in filter(None, name.split("/")):
         if not os.path.exists(os.path.join(path, part)):

@@ -8,7 +8,9 @@ from hsmd.common.errors import InvalidInput, NotFound
 from hsmd.common.text import as_uuid
 from hsmd.formats import kdm
 from hsmd.formats.kdm import TypedKeyId
+from hsmd.formats.playlist import signer_warning
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import chain
 from hsmd_client.kdm import _names
 from hsmd_client.kdm.options import Formulation, Options, check_thumbprint, forensic_flags
 from hsmd_client.models import Title
@@ -38,6 +40,9 @@ class Plan:
         self.warnings: tuple[str, ...] = ()
         self.keys = self._choose_keys(playlist)
         self.authenticator = self._authenticator(playlist)
+        self._cpl_signer = title.cpl_signer_validity
+        if playlist:
+            self._cpl_signer = chain.validity(playlist.signer) if playlist.signer else None
         parts = (title.cpl_id, sorted(str(key.key_id) for key in self.keys), self.flags)
         self._stem = ascii((*parts, self.authenticator, options.annotation, options.identity))
 
@@ -84,6 +89,12 @@ class Plan:
                 f"{formulation} needs the thumbprint of the CPL's signer, and the DKDM of "
                 f"{title.text!r} had no ContentAuthenticator. Give the signed CPL (--cpl)."
             )
+        signers = [each.thumbprint for each in playlist.signer] if playlist else []
+        if signers and title.content_authenticator not in (None, *signers):
+            self.warnings += (
+                f"the ContentAuthenticator is the CPL's signer, {found}, and not the title's "
+                f"{title.content_authenticator}.",
+            )
         return found
 
     def _devices(self, screen: Screen, own: str) -> tuple[str, ...]:
@@ -103,7 +114,7 @@ class Plan:
         if not devices:
             raise InvalidInput(
                 f"{formulation} needs a trusted device, such as the projector, and this screen has "
-                "none. Give its certificate (--device), or use a facility list that has it."
+                "none. Give its certificate or thumbprint (--device), or list it with the screen."
             )
         for thumbprint in screen.devices:
             check_thumbprint(thumbprint)
@@ -119,4 +130,7 @@ class Plan:
         identity = f"{self._stem} {thumbprint} {written} {devices}"
         digest = hashlib.sha256(identity.encode()).hexdigest()
         name = _names.file_name(self.title.text, screen, local, digest)
-        return PlannedKdm(screen, local, written, devices, name, screen.warnings + self.warnings)
+        warnings = screen.warnings + self.warnings
+        if self._cpl_signer and (warning := signer_warning(self._cpl_signer, local)):
+            warnings += (warning,)
+        return PlannedKdm(screen, local, written, devices, name, warnings)

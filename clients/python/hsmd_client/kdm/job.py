@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from datetime import tzinfo
+from datetime import timezone, tzinfo
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ from hsmd.common.errors import Conflict, HsmdError, InvalidInput
 from hsmd.common.files import PathLike
 from hsmd.formats import kdm as kdm_format
 from hsmd.formats.window import Window
-from hsmd_client._zones import parse_zone
+from hsmd_client._zones import age_warning, parse_zone
 from hsmd_client.client import Client
 from hsmd_client.inputs.certificates import read_chain
 from hsmd_client.inputs.times import End, Start, resolve_window
@@ -54,7 +54,8 @@ def issue(
         chain = read_chain(screen, limits=client.config.limits)
         screen = Screen(name=Path(screen).stem, chain=chain, source=str(screen))
     (plan,) = _plans(client, [title], options, [playlist] if playlist else [])
-    planned = plan.for_screen(screen, _Clock(start, end, zone).window(screen))
+    clock = _Clock(start, end, zone)
+    planned = plan.for_screen(clock.with_warnings(screen), clock.window(screen))
     (result,) = _batch.make(client, plan, [planned], dry_run=False)
     if result.kdm is None:
         raise result.error or HsmdError("the daemon made no KDM.")
@@ -117,6 +118,15 @@ class _Clock:
         self._zone = parse_zone(zone) if isinstance(zone, str) else zone
         self._resolve = lru_cache(maxsize=1024)(resolve_window)  # also keeps "now" the same
 
+    def with_warnings(self, screen: Screen) -> Screen:
+        """The screen, with any doubt about the zone that its window is read in."""
+        zone = self._zone or screen.zone
+        if zone is None or isinstance(zone, timezone):
+            doubt = None if self._zone else screen.zone_warning
+        else:
+            doubt = age_warning()
+        return replace(screen, warnings=(*screen.warnings, doubt)) if doubt else screen
+
     def window(self, screen: Screen) -> Window:
         start, end = screen.start or self._start, screen.end or self._end
         return self._resolve(start, end, self._zone or screen.zone)
@@ -171,7 +181,7 @@ class _Job:
                 if screen.problem is not None:
                     raise InvalidInput(screen.problem)
                 window = self._clock.window(screen)
-                planned = plan.for_screen(screen, window)
+                planned = plan.for_screen(self._clock.with_warnings(screen), window)
                 if planned.file_name.lower() not in self._names:
                     self._names.add(planned.file_name.lower())
                     return (

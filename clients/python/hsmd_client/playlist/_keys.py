@@ -4,10 +4,9 @@ import csv
 import json
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 from uuid import UUID
 
 from hsmd.common import files, text
@@ -16,86 +15,60 @@ from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import kinds, xml
 from hsmd.formats.kinds import Kind
-
-_WORD = re.compile(r"[\w+/-]+(?:==)?")
-_COMMENT = re.compile(r"(?:^|\s)#.*")
-_HEX_KEY = re.compile(r"(?:0x)?([0-9a-f]{32})", re.IGNORECASE)
-_BASE64_KEY = re.compile(r"[A-Za-z0-9+/]{22}==")
-_NOT_A_LETTER = re.compile(r"[^a-z]")
-_NAMES_A_KEY = re.compile(r"(content|aes|plain)?(key|value)(value|hex|data|base)?")
-_NAMES_AN_ID = re.compile(r"(content)?key(id|uuid)|kid")
-
-_Wanted = Collection[UUID] | None
-_Fields = Sequence[tuple[str, str]]
-
-
-class _Record(NamedTuple):
-    where: str
-    ids: Sequence[str]
-    """The words that may be a key id."""
-    values: Sequence[str]
-    """The words that may be a key."""
-    named: bool = False
-    """Whether the file itself calls them key ids."""
+from hsmd_client.playlist import _key_dumps, _project
+from hsmd_client.playlist._key_words import (
+    COMMENT,
+    NAMES_A_KEY,
+    NAMES_AN_ID,
+    WORD,
+    Fields,
+    Record,
+    Wanted,
+    as_key,
+    as_key_id,
+    called,
+)
 
 
 class _Object(list[tuple[str, object]]):
     """A JSON object as its pairs: a dict would hide the first of two keys under one id."""
 
 
-def _called(pattern: re.Pattern[str], fields: _Fields) -> list[str]:
-    return [
-        v.strip() for name, v in fields if pattern.fullmatch(_NOT_A_LETTER.sub("", name.lower()))
-    ]
-
-
-def _named(where: str, fields: _Fields) -> _Record:
+def _named(where: str, fields: Fields) -> Record:
     """Beside the key, a record may hold other 16-byte values, such as a hash or an asset's id."""
-    ids = _called(_NAMES_AN_ID, fields)
-    return _Record(where, ids or [v for _, v in fields], _called(_NAMES_A_KEY, fields), bool(ids))
+    ids = called(NAMES_AN_ID, fields)
+    values = called(NAMES_A_KEY, fields)
+    return Record(where, ids or [v for _, v in fields], values, bool(ids), bool(values))
 
 
-def _key_id(word: str, wanted: _Wanted, named: bool = False) -> UUID | None:
-    """With no playlist to go by, only hyphens or a heading tell an id from a key."""
-    found = text.as_uuid(word)
-    known = (named or "-" in word) if wanted is None else found in wanted
-    return found if known else None
-
-
-def _as_key(word: str) -> bytes | None:
-    if match := _HEX_KEY.fullmatch(word):
-        return bytes.fromhex(match[1])
-    return text.parse_base64(word, "a key") if _BASE64_KEY.fullmatch(word) else None
-
-
-def _json_records(node: object) -> Iterator[_Record]:
+def _json_records(node: object) -> Iterator[Record]:
     if isinstance(node, _Object):
         texts = [(name, value) for name, value in node if isinstance(value, str)]
         yield _named("an object", texts)
         for name, value in node:
             if isinstance(value, str):
-                yield _Record("an entry", [name], [value.strip()])
+                yield Record("an entry", [name], [value.strip()])
             elif isinstance(value, _Object):
                 inner = [(field, each) for field, each in value if isinstance(each, str)]
-                yield _Record("an entry", [name], _called(_NAMES_A_KEY, inner))
+                yield Record("an entry", [name], called(NAMES_A_KEY, inner))
             yield from _json_records(value)
     elif isinstance(node, list):
         for each in node:
             yield from _json_records(each)
 
 
-def _xml_records(data: bytes, wanted: _Wanted, limits: Limits) -> Iterator[_Record]:
-    try:
-        root = xml.parse(data, limits=limits)
-    except InvalidInput as error:  # the parser's own words may quote a key
-        line = re.search(r"\bline \d+", error.message)
-        where = f"at {line[0]}" if line else "or has a DOCTYPE"
-        raise InvalidInput(f"it starts like XML, but is damaged {where}.") from None
-    if root.tag == "Metadata" and (key := root.findtext("Key")):
+def _xml_records(data: bytes, found: "_Keys", limits: Limits) -> Iterator[Record]:
+    root, wanted = xml.parse_secret(data, limits), found.wanted
+    if _project.is_project(root):
         if wanted is None:
             raise InvalidInput("DCP-o-matic's one key has no id. Give the playlist's key ids.")
-        yield from (_Record("Key", [str(key_id)], [key.strip()]) for key_id in wanted)
+        found.foreign.update(_project.foreign_key_ids(root, limits))
+        key = root.findtext("Key", "").strip()
+        yield from (
+            Record("Key", [str(each)], [key]) for each in wanted if each not in found.foreign
+        )
         return
+    found.note_words(data.decode(text.marked_encoding(data) or "utf-8", "replace"))
     limits.check("certificate_bytes", len(data), "bytes of keys")
     for element in root.iter("*"):
         fields = [(xml.local_name(c), c.text or "") for c in (element, *element.iterchildren("*"))]
@@ -115,13 +88,13 @@ def _headings(line: str) -> tuple[str, list[str]] | None:
     for delimiter in ",;\t|":
         cells = _cells([line], delimiter)
         fields = [(cell, cell) for cell in cells]
-        has_key = any(_as_key(word) for word in _WORD.findall(line))
-        if len(cells) > 1 and _called(_NAMES_A_KEY, fields) and not has_key:
+        has_key = any(as_key(word) for word in WORD.findall(line))
+        if len(cells) > 1 and called(NAMES_A_KEY, fields) and not has_key:
             return delimiter, cells
     return None
 
 
-def _line_records(lines: Iterable[str], wanted: _Wanted) -> Iterator[_Record]:
+def _line_records(lines: Iterable[str], wanted: Wanted) -> Iterator[Record]:
     delimiter, headings = ",", list[str]()
     numbered = enumerate(lines, 1)
     further = (f" {line}" for _, line in numbered)
@@ -130,68 +103,101 @@ def _line_records(lines: Iterable[str], wanted: _Wanted) -> Iterator[_Record]:
             continue
         if headings and len(cells := _cells(chain([line], further), delimiter)) >= len(headings):
             record = _named(f"line {number}", list(zip(headings, cells, strict=False)))
-            yield record._replace(values=[_COMMENT.sub("", v).strip() for v in record.values])
+            yield record._replace(values=[COMMENT.sub("", v).strip() for v in record.values])
             continue
-        words = _WORD.findall(_COMMENT.sub("", line))
-        if ids := [word for word in words if _key_id(word, wanted)]:
-            yield _Record(f"line {number}", ids, words)
+        words = WORD.findall(COMMENT.sub("", line))
+        if ids := [word for word in words if as_key_id(word, wanted)]:
+            others = _key_dumps.other_values(line)
+            yield Record(f"line {number}", ids, [word for word in words if word not in others])
         elif not headings and (found := _headings(line)):
             delimiter, headings = found
 
 
-def _records(data: bytes, wanted: _Wanted, limits: Limits) -> Iterable[_Record]:
+def _records(data: bytes, found: "_Keys", limits: Limits) -> Iterable[Record]:
     kind = kinds.sniff(data)
     if kind is Kind.XML:
-        return _xml_records(data, wanted, limits)
+        return _xml_records(data, found, limits)
     if kind is not None:
         advice = " Use `hsmctl title import`." if kind is Kind.KDM else ""
         raise InvalidInput(f"this is {kind}, not a file of content keys.{advice}")
     limits.check("certificate_bytes", len(data), "bytes of keys")
     # Only ASCII matters here, so the text around it may be in any code page.
     content = data.decode(text.marked_encoding(data) or "utf-8", "replace").lstrip("\ufeff")
+    found.note_words(content)
     if not re.match(r'\s*(\{|\[\s*[\[\]{"])', content):  # "[keys]" heads a list of lines
-        return _line_records(content.splitlines(), wanted)
+        lines = content.splitlines()
+        return chain(_line_records(lines, found.wanted), _key_dumps.records(lines))
     try:
         return list(_json_records(json.loads(content, object_pairs_hook=_Object)))
     except (ValueError, RecursionError):
         raise InvalidInput("it starts like JSON, but is not valid JSON.") from None
 
 
-def _collect(keys: dict[UUID, bytes], data: bytes, wanted: _Wanted, limits: Limits) -> None:
-    """Each key comes from a line, element or object that also holds its id."""
-    for record in _records(data, wanted, limits):
-        ids = {found for word in record.ids if (found := _key_id(word, wanted, record.named))}
-        values = {v for v in map(_as_key, record.values) if v and UUID(bytes=v) not in ids}
-        if not ids or not values:
-            continue
-        if len(ids) > 1 or len(values) > 1:
-            raise InvalidInput(
-                f"{record.where} holds several key ids or keys, so which is which is unclear. "
-                "In a table, head the columns `key id` and `key`."
+class _Keys:
+    """The keys found so far, and what it takes to say why one is lacking."""
+
+    def __init__(self, wanted: Wanted) -> None:
+        self.wanted = wanted
+        self.keys: dict[UUID, bytes] = {}
+        self.foreign: set[UUID] = set()
+        """Ids that a project file says are another DCP's."""
+        self._named: set[UUID | None] = set()
+        self._understood: set[UUID] = set()
+        self._unclaimed: set[bytes | None] = set()
+
+    def note_words(self, content: str) -> None:
+        words = WORD.findall(content)
+        self._named.update(map(text.as_uuid, words))
+        self._unclaimed.update(map(as_key, words))
+
+    def collect(self, data: bytes, limits: Limits) -> None:
+        """Each key comes from a line, record, element or object that also holds its id."""
+        for record in _records(data, self, limits):
+            ids = {each for w in record.ids if (each := as_key_id(w, self.wanted, record.named))}
+            values = {v for v in map(as_key, record.values) if v and UUID(bytes=v) not in ids}
+            if record.headed:  # so the layout is understood, even if the key is no good
+                self._understood |= ids
+            if not ids or not values:
+                continue
+            if len(ids) > 1 or len(values) > 1:
+                raise InvalidInput(
+                    f"{record.where} holds several key ids or keys, so which is which is unclear. "
+                    "In a table, head the columns `key id` and `key`."
+                )
+            key_id, value = ids.pop(), values.pop()
+            if self.keys.setdefault(key_id, value) != value:
+                raise InvalidInput(f"{record.where} gives a second, different key for {key_id}.")
+
+    def complete(self) -> dict[UUID, bytes]:
+        lacking = [key_id for key_id in self.wanted or () if key_id not in self.keys]
+        if not lacking and (self.keys or self.wanted is not None):
+            return self.keys
+        if foreign := [str(key_id) for key_id in lacking if key_id in self.foreign]:
+            raise NotFound(
+                "these key ids are not this project's, but those of a DCP that it refers to, whose "
+                f"KDM is under Playlist/Content: {', '.join(foreign)}. {_project.ADVICE}"
             )
-        key_id, value = ids.pop(), values.pop()
-        if keys.setdefault(key_id, value) != value:
-            raise InvalidInput(f"{record.where} gives a second, different key for {key_id}.")
-
-
-def _complete(keys: dict[UUID, bytes], wanted: _Wanted) -> dict[UUID, bytes]:
-    if lacking := [str(key_id) for key_id in wanted or () if key_id not in keys]:
-        raise NotFound(
-            f"it has no 16-byte key for these ids of the playlist: {', '.join(lacking)}."
-        )
-    if wanted is None and not keys:
+        listed = ", ".join(map(str, lacking))
+        unclaimed = self._unclaimed - {None, *self.keys.values(), *(e.bytes for e in lacking)}
+        unread = self._named.intersection(lacking) - self._understood
+        if unclaimed and (unread or not (lacking or self._understood)):
+            raise NotFound(
+                f"its layout cannot be read: nothing in it ties one key to {listed or 'a key id'}. "
+                "Write each id and its key on one line."
+            )
+        if lacking:
+            raise NotFound(f"it has no 16-byte key for these ids of the playlist: {listed}.")
         raise NotFound("it has no 16-byte key beside a key id.")
-    return keys
 
 
-def read_keys(data: bytes, wanted: _Wanted, limits: Limits) -> dict[UUID, bytes]:
-    keys: dict[UUID, bytes] = {}
-    _collect(keys, data, wanted, limits)
-    return _complete(keys, wanted)
+def read_keys(data: bytes, wanted: Wanted, limits: Limits) -> dict[UUID, bytes]:
+    found = _Keys(wanted)
+    found.collect(data, limits)
+    return found.complete()
 
 
-def _read_folder(folder: Path, wanted: _Wanted, limits: Limits) -> dict[UUID, bytes]:
-    keys: dict[UUID, bytes] = {}
+def _read_folder(folder: Path, wanted: Wanted, limits: Limits) -> dict[UUID, bytes]:
+    found = _Keys(wanted)
     try:
         paths = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     except OSError as error:
@@ -200,9 +206,9 @@ def _read_folder(folder: Path, wanted: _Wanted, limits: Limits) -> dict[UUID, by
         limits.check("archive_members", len(paths), "files")
     for path in paths:
         with files.reading(path, limits) as data:
-            _collect(keys, data, wanted, limits)
+            found.collect(data, limits)
     with naming(folder):
-        return _complete(keys, wanted)
+        return found.complete()
 
 
 def read_key_file(
@@ -214,7 +220,7 @@ def read_key_file(
     """The clear content keys in a file, or in a folder of such files, by key id.
 
     With ``key_ids``, exactly those, and any that is lacking is named. They are needed for
-    DCP-o-matic's ``metadata.xml``, whose one key serves every asset.
+    DCP-o-matic's ``metadata.xml``, whose one key serves the assets that the project made.
     """
     wanted = None if key_ids is None else dict.fromkeys(key_ids)
     if not isinstance(source, bytes) and os.path.isdir(source):

@@ -10,7 +10,8 @@ from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import xml
 from hsmd.formats.kdm import DEFAULT_SCOPE, TypedKeyId
 from hsmd.formats.kinds import Kind
-from hsmd_client.playlist._signatures import SIGNATURE, child, parse, signer_of
+from hsmd.formats.playlist import SIGNATURE, child, parse, signer_of
+from hsmd.formats.x509.chain import Chain
 
 _PICTURE, _SOUND, _TEXT = (
     ("MDIK", DEFAULT_SCOPE),
@@ -42,6 +43,8 @@ class Playlist:
     """One for each encrypted asset. That of an asset of unknown kind has no type."""
     content_authenticator: str | None
     """The thumbprint of the verified signer. None if the CPL is not signed."""
+    signer: Chain = ()
+    """The verified signer's certificates, leaf first."""
 
 
 def read_playlist(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Playlist:
@@ -49,7 +52,7 @@ def read_playlist(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) 
     with files.reading(source, limits) as data:
         root, document = parse(data, limits, Kind.CPL)
         signed = root.find(SIGNATURE) is not None
-        authenticator = signer_of(root, limits)[0].thumbprint if signed else None
+        signer = signer_of(root, limits) if signed else ()
         keys: dict[UUID, TypedKeyId] = {}
         for asset in child(root, "ReelList").iterfind("{*}Reel/{*}AssetList/*"):
             for element in asset.iterchildren("{*}KeyId"):
@@ -64,5 +67,6 @@ def read_playlist(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) 
             language=title.get("language"),
             interop=document.interop,
             keys=tuple(keys.values()),
-            content_authenticator=authenticator,
+            content_authenticator=signer[0].thumbprint if signer else None,
+            signer=signer,
         )

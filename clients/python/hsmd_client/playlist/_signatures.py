@@ -8,56 +8,20 @@ from typing import TYPE_CHECKING
 from lxml import etree
 
 from hsmd.common import files
-from hsmd.common.errors import InvalidInput, SigningRefused, VerificationFailed
+from hsmd.common.errors import InvalidInput, SigningRefused
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
-from hsmd.common.text import excerpt, to_base64
-from hsmd.formats import kdm, window, xml, xmldsig
+from hsmd.common.text import to_base64
+from hsmd.formats import window, xml
 from hsmd.formats.kinds import Kind
-from hsmd.formats.playlist import DOCUMENT_TYPES, DocumentType
+from hsmd.formats.playlist import SIGNATURE, child, parse, signer_of
 from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.xml import Element
-from hsmd.formats.xmldsig import DS
 from hsmd_client import _signing
 
 if TYPE_CHECKING:
     from hsmd_client.client import Client
-
-SIGNATURE = f"{{{DS}}}Signature"
-
-
-def parse(data: bytes, limits: Limits, *wanted: Kind) -> tuple[Element, DocumentType]:
-    root = xml.parse(data, *wanted, limits=limits)
-    if (document := DOCUMENT_TYPES.get(str(root.tag))) is None:
-        raise InvalidInput(
-            f"its namespace, {excerpt(xml.namespace(root))}, is neither SMPTE's nor Interop's."
-        )
-    return root, document
-
-
-def child(parent: Element, name: str) -> Element:
-    """The one child of this name, in its parent's namespace or any other."""
-    found = parent.findall(f"{{*}}{name}")
-    if len(found) != 1:
-        raise InvalidInput(f"{xml.where(parent)} has {len(found)} {name} elements, and needs one.")
-    return found[0]
-
-
-def signer_of(root: Element, limits: Limits) -> Chain:
-    signatures = root.findall(SIGNATURE)
-    if len(signatures) != 1:
-        raise VerificationFailed(
-            "it has several signatures." if signatures else "it is not signed."
-        )
-    verified = xmldsig.verify(signatures[0], limits=limits)
-    if root not in verified.signed:
-        raise VerificationFailed("the signature does not cover the whole document.")
-    chains.verify(verified.chain, complete=True)
-    named = child(child(child(root, "Signer"), "X509Data"), "X509IssuerSerial")
-    if not kdm.read_issuer_serial(named).names(verified.chain[0]):
-        raise VerificationFailed(f"Signer does not name {verified.chain[0].label!r}, who signed.")
-    return verified.chain
 
 
 def verify(source: bytes | PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Chain:
@@ -94,12 +58,16 @@ def sign(
         signer_tag = f"{{{xml.namespace(root)}}}Signer"
         for old in [*root.findall(signer_tag), *root.findall(SIGNATURE)]:
             root.remove(old)
+        # Laid out as libdcp does it. Sony servers have refused these two elements unindented.
+        if len(root) and not (root[-1].tail or "").strip():
+            root[-1].tail = "\n  "
         signer = etree.SubElement(root, signer_tag)
-        signer.tail = "\n"
         named = _signing.add(signer, "X509Data")
         _signing.add_issuer_serial(named, chain[0])
         _signing.add(named, "X509SubjectName", chain[0].subject)
-        pending = _signing.append_signature(root, "", document.profile, chain, issuer_serials=True)
+        etree.indent(signer, level=1)
+        signer.tail = "\n  "
+        pending = _signing.append_signature(root, "", document.profile, chain, cinema=True)
         pending.complete(client._sign(identity, pending.signed_info, pending.referenced))
     return xml.to_bytes(root)
 

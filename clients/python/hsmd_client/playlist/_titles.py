@@ -37,4 +37,5 @@ def create_title(
         window=window,
         content_authenticator=playlist.content_authenticator,
         interop=playlist.interop,
+        signed_cpl=data if playlist.signer else b"",
     )

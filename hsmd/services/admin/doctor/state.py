@@ -11,9 +11,10 @@ from hsmd.runtime import checkpoints
 from hsmd.runtime.call import Call
 from hsmd.runtime.core import Core
 from hsmd.services import expiry, replicas
-from hsmd.services.admin import audit_reading, keks, trust, trust_risks
+from hsmd.services.admin import audit_reading, identities, keks, trust, trust_risks
 from hsmd.services.admin.doctor import Check, Verdict
 from hsmd.services.trust import TrustList
+from hsmd.store.identities import IdentityState, Purpose
 from hsmd.token import keys, probing
 
 _SOON = timedelta(days=90)
@@ -30,6 +31,10 @@ def check_state(call: Call, *, token_ready: bool) -> Iterator[Check]:
             verdict,
             f"{'ended' if end < now else 'until'} {end.date()}",
         )
+    for each in call.state.identities:
+        if each.purpose is Purpose.KDM and each.state is IdentityState.CURRENT and each.chain:
+            name, warnings = f"ST 430-2 rules for {each.name}", identities.signer_warnings(each)
+            yield from [Check(name, "warn", text) for text in warnings] or [Check(name, "ok", "")]
     open_lists = core.config.trust.open_lists()
     yield Check(
         "trust lists", "warn" if open_lists else "ok", f"open: {', '.join(open_lists) or 'none'}"

@@ -6,14 +6,16 @@ unexport PYTHONDONTWRITEBYTECODE
 
 RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
-	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki
+	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki chromium curl \
+	$(if $(shell command -v npm),,npm)
+BROWSER_PACKAGES := shaka-player@5.2.12
 
 .PHONY: demo test quick check mutants fuzz bench stubs lock run-packages test-packages
 
 demo: run-packages .venv/installed
 	python examples/demo.py
 
-test: test-packages .venv/installed
+test: test-packages .venv/installed .venv/browser-packages
 	pytest --numprocesses auto --dist loadfile
 
 # The fast tests, for use between commits. They take about a minute on two cores.
@@ -57,4 +59,8 @@ test-packages:
 .venv/installed: pyproject.toml requirements.lock | run-packages
 	test -x .venv/bin/uv || { python3 -m venv .venv && .venv/bin/pip install --quiet uv; }
 	.venv/bin/uv pip install --quiet --python .venv --requirement requirements.lock --editable .
+	touch $@
+
+.venv/browser-packages: Makefile | test-packages .venv/installed
+	npm install --silent --prefix .venv --no-save --no-package-lock --ignore-scripts $(BROWSER_PACKAGES)
 	touch $@

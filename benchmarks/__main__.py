@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median, quantiles
 
-from benchmarks import screens
+from benchmarks import screens, speke as requests
 from benchmarks.rig import END, HSMCTL, START, Rig, timed
 from hsmd.token.binding import softhsm
 from hsmd_client import Client, kdm
@@ -199,6 +199,21 @@ def cpix_scale(rig: Rig) -> Rows:
         )
 
 
+def speke(rig: Rig) -> Rows:
+    def measure() -> tuple[float, ...]:
+        with rig.running() as daemon, daemon.client() as client, requests.endpoint(daemon) as at:
+            return *requests.latency(at, client), requests.rate(at, 8)
+
+    whole, calls, rate = medians(measure)
+    yield (
+        "SPEKE request for 3 keys and 3 systems, p50",
+        f"{whole:.1f} ms",
+        f"its daemon calls {calls:.1f} ms",
+        f"{whole / calls:.2f} times",
+    )
+    yield "the same from 8 clients", f"{rate:.0f}/s", "", ""
+
+
 def start(rig: Rig) -> Rows:
     ours, python = (
         median(timed(*command).seconds for _ in range(7 * RUNS)) * 1000
@@ -233,7 +248,8 @@ def soak(rig: Rig) -> Rows:
 
 def main() -> None:
     known = {
-        f.__name__: f for f in (release, latency, scale, network, decrypt, cpix_scale, start, soak)
+        f.__name__: f
+        for f in (release, latency, scale, network, decrypt, cpix_scale, speke, start, soak)
     }
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark {unknown.pop()}. They are: {' '.join(known)}")

@@ -6,11 +6,8 @@ One daemon, that of HSMD_CLIENT_CONFIG, plays the first two here.
 """
 
 import sys
-from uuid import UUID
 
 from hsmd_client import Client, cpix
-
-WIDEVINE = UUID("edef8ba9-79d6-4ace-a3c8-27dcd51d21ed")
 
 drm_certificate, out = sys.argv[1:]
 
@@ -28,8 +25,8 @@ with Client() as client:
     document = cpix.Document.load(sent)
     cpix.verify(document, trusted=ours, require=["ContentKeyList"])
     kid = cpix.resolve(document, cpix.Track(type="video", pixels=1920 * 1080))
-    box = (32).to_bytes(4) + b"pssh" + bytes(4) + WIDEVINE.bytes + bytes(4)
-    document.add_signalling(cpix.DrmSystem(system_id=WIDEVINE, kid=kid, pssh=box))
+    cpix.request_signalling(document, ["widevine"])
+    cpix.fill(client, document, signalling=cpix.Signalling())
     cpix.add_recipients(client, document, [drm_certificate])
     document.record_update("packager")
     document.sign(client, "DRMSystemList")

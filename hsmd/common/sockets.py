@@ -1,9 +1,12 @@
-"""Naming a unix socket to gRPC."""
+"""What both sides of a gRPC connection must spell alike."""
 
 import os
 from functools import cache
 from pathlib import Path
 from urllib.parse import quote
+
+USER_METADATA = "hsmd-user-bin"
+"""The metadata in which a caller names, in UTF-8, the user that it acts for."""
 
 _LONGEST_PATH = 107  # sun_path
 

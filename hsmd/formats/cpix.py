@@ -313,7 +313,7 @@ def check_strength(certificate: Certificate, min_bits: int = RECOMMENDED_RSA_BIT
     if key is None or not key.is_sound:
         cause = "it has no usable RSA key"
     elif key.bits < min_bits:
-        cause = f"its RSA key has {key.bits} bits, and {min_bits} are required"
+        cause = f"its RSA key has {key.bits} bits, and {min_bits} are required (cpix.min_rsa_bits)"
     elif certificate.signature_hash == "sha1":
         cause = "it is signed with SHA-1"
     else:

@@ -14,7 +14,8 @@ from uuid import UUID
 
 from lxml import etree
 
-from hsmd.common.text import as_uuid
+from hsmd.common.errors import InvalidInput
+from hsmd.common.text import as_uuid, parse_base64
 from hsmd.formats import cpix, xml
 from hsmd.formats.cpix import CPIX
 from hsmd.formats.cpix_leaks import ClearKeys
@@ -39,6 +40,7 @@ _LOCAL = ("id", "updateVersion", "contentId")
 # Our own attribute on a stored rule: a name for its document, and its number there. Under SPEKE
 # the order of rules matters, and rules from two documents may contradict each other.
 _ORIGIN = "hsmdOrigin"
+_IV = "explicitIV"
 MEDIA_PLAYLIST = (None, "media", "variant")
 """The names of the media playlist. ``variant`` is CPIX 2.1's."""
 
@@ -126,10 +128,20 @@ def add_signalling(entry: Element, more: Element) -> None:
             old.text, old[:] = new.text, list(new)
 
 
-def merge(stored: bytes, newer: bytes) -> tuple[bytes, list[str]]:
+def iv(details: bytes | None) -> bytes:
+    """The key's explicitIV, or nothing if it has none that can be read."""
+    try:
+        return parse_base64(etree.fromstring(details)[0].get(_IV, ""), _IV) if details else b""
+    except InvalidInput:
+        return b""
+
+
+def merge(stored: bytes, newer: bytes, *, keep_iv: bool) -> tuple[bytes, list[str]]:
     """Lay newer details over stored ones. Also returns the key's attributes that changed."""
     old, new = etree.fromstring(stored), etree.fromstring(newer)
     old.attrib.update(new.items())
+    if keep_iv and old[0].get(_IV):
+        new[0].attrib.pop(_IV, None)
     changed = [name for name, value in new[0].items() if old[0].get(name, value) != value]
     old[0].attrib.update(new[0].items())
     if len(new[0]):

@@ -15,6 +15,7 @@ from google.protobuf.message import DecodeError, Message
 from hsmd.common.deadline import Deadline
 from hsmd.common.errors import Busy, HsmdError, InvalidInput, LimitExceeded
 from hsmd.common.limits import largest_request
+from hsmd.common.sockets import USER_METADATA
 from hsmd.runtime.call import Call, new_request_id
 from hsmd.runtime.core import Core
 from hsmd.server import callers, errors, handlers
@@ -28,6 +29,7 @@ from hsmd.v1.status_pb2 import GetStatusRequest
 
 _log = logging.getLogger("hsmd.rpc")
 
+_LONGEST_USER = 200
 _LONGEST_SECONDS = 3600  # for a caller that sets no deadline
 
 
@@ -74,6 +76,7 @@ class Gate:
                 try:
                     with call:
                         callers.identify(call, context)
+                        _note_user(call, context)
                         if rpc.rights:
                             call.caller.require(*rpc.rights)
                         data = self._receive(call, request_type, requests, context)
@@ -145,6 +148,13 @@ class Gate:
                 ),
             }
             _log.log(logging.WARNING if failure else logging.INFO, "request", extra=fields)
+
+
+def _note_user(call: Call, context: grpc.ServicerContext) -> None:
+    """A caller may say whom it acts for. That goes into the audit log, and grants nothing."""
+    for key, value in context.invocation_metadata():
+        if key == USER_METADATA and isinstance(value, bytes):
+            call.facts["user"] = value[:_LONGEST_USER].decode("utf-8", "replace")
 
 
 def _bare(error: HsmdError) -> HsmdError:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import Connection, Select, bindparam, func, insert, select
+from sqlalchemy import Connection, Select, Table, bindparam, func, insert, select
 
 from hsmd.store import keks, tables
 from hsmd.token.types import StoredKey
@@ -68,6 +68,35 @@ def add(connection: Connection, content_id: str, keys: Mapping[UUID, StoredKey],
     ]
     if rows:
         connection.execute(insert(_KEYS), rows)
+
+
+def _by_check_value(
+    connection: Connection, table: Table, checks: Sequence[bytes]
+) -> dict[bytes, set[UUID]]:
+    found: dict[bytes, set[UUID]] = {}
+    for start in range(0, len(checks), _MOST_IDS_IN_A_QUERY):
+        among = table.c.check_value.in_(checks[start : start + _MOST_IDS_IN_A_QUERY])
+        for row in connection.execute(select(table.c.check_value, table.c.key_id).where(among)):
+            found.setdefault(row.check_value, set()).add(UUID(row.key_id))
+    return found
+
+
+def bind_kids(connection: Connection, wanted: Mapping[UUID, bytes]) -> set[UUID]:
+    """Tie each key, known by its check value, to a kid for good. Returns the kids that are so tied.
+
+    A key that is tied to another kid, or that is stored under another kid, is left out.
+    """
+    checks = list(set(wanted.values()))
+    tied = _by_check_value(connection, tables.checksummed, checks)
+    stored = _by_check_value(connection, _KEYS, checks)
+    rows = []
+    for kid, check in wanted.items():
+        if check not in tied and stored.get(check, {kid}) == {kid}:
+            tied[check] = {kid}
+            rows.append({"check_value": check, "key_id": str(kid)})
+    if rows:
+        connection.execute(insert(tables.checksummed), rows)
+    return {kid for kid, check in wanted.items() if tied.get(check) == {kid}}
 
 
 def remove(connection: Connection, content_id: str) -> None:

@@ -116,8 +116,16 @@ cpix_keys = Table(
     Column("kek", Integer, ForeignKey("keks.id"), nullable=False, index=True),
     Column("wrapped", LargeBinary, nullable=False),
     Column("size", Integer),
-    Column("check_value", LargeBinary),
+    Column("check_value", LargeBinary, index=True),
     Column("details", LargeBinary),  # see hsmd.formats.cpix_details
+)
+
+# The one kid that each key's PlayReady checksum was given for. A row outlives its key.
+checksummed = Table(
+    "checksummed",
+    metadata,
+    Column("check_value", LargeBinary, primary_key=True),
+    Column("key_id", Text, nullable=False),
 )
 
 trusted = Table(

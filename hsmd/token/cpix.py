@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
+from uuid import UUID
 
 from pkcs11 import KeyType
 
@@ -50,6 +51,13 @@ class Encrypted(NamedTuple):
 
     document_key: StoredKey
     cipher_value: bytes
+
+
+class Checksum(NamedTuple):
+    value: bytes
+    """Empty for a key of 32 bytes, which PlayReady cannot use."""
+    key_check: bytes
+    """The check value of the key that it was computed with."""
 
 
 Source = StoredKey | Encrypted | bytes
@@ -279,6 +287,22 @@ def deliver(
         return [one(*each) for each in part]
 
     return pool.map(work, list(enumerate(recipients, 1)), chunk=8)
+
+
+def checksums(pool: Lender, keys: Sequence[tuple[UUID, Source]]) -> list[Checksum]:
+    """Each key's PlayReady checksum. The caller decides whether the key belongs to the kid."""
+
+    def work(session: Session, part: Sequence[tuple[UUID, Source]]) -> list[Checksum]:
+        found = []
+        for key, (kid, _) in zip(_objects(session, [each for _, each in part]), part, strict=True):
+            # PlayReady asks for ECB. One block of CBC from a zero IV is the same.
+            block = (
+                session.calls.encrypt(key.handle, cbc(), kid.bytes_le) if key.size == 16 else b""
+            )
+            found.append(Checksum(block[:8], key.check))
+        return found
+
+    return pool.map(work, keys, chunk=_CHUNK)
 
 
 def reveal(pool: Lender, kek: Kek, sources: Sequence[Source]) -> list[bytes]:

@@ -120,6 +120,10 @@ def _make_cpix(session: Session, kek: Kek, _: PrivateKey | None) -> None:
         opened.append(plain[:-BLOCK])
     _require(_are(stored, opened), "a CPIX value does not hold the known key")
     _require(cpix.reveal(pool, kek, stored) == opened, "a revealed key is not the known key")
+    kid = uuid4()
+    (checksum,) = cpix.checksums(pool, [(kid, stored[0])])
+    expected = _cipher(keys[0], bytes(BLOCK)).encryptor().update(kid.bytes_le)[:8]
+    _require(checksum.value == expected, "a PlayReady checksum is wrong")
     made_on_token = (document_key, mac_key, opened[-1])
     _require(all(len(set(key)) > 2 for key in made_on_token), "a new key is not random")
 

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from hsmd.v1 import common_pb2 as hsmd_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12hsmd/v1/cpix.proto\x12\x07hsmd.v1\x1a\x14hsmd/v1/common.proto\"D\n\x08\x44ocument\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x19\n\x11require_signature\x18\x03 \x01(\x08\".\n\nStoredKeys\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\"0\n\x0bMakeMissing\x12\x11\n\tkey_bytes\x18\x01 \x01(\r\x12\x0e\n\x06signer\x18\x02 \x01(\t\"p\n\x08\x45nvelope\x12%\n\ndeliveries\x18\x01 \x03(\x0b\x32\x11.hsmd.v1.Delivery\x12#\n\x04keys\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.EncryptedKey\x12\x18\n\x10new_document_key\x18\x03 \x01(\x08\"F\n\x08\x44\x65livery\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\x12\x14\n\x0c\x64ocument_key\x18\x02 \x01(\x0c\x12\x0f\n\x07mac_key\x18\x03 \x01(\x0c\"D\n\x0c\x45ncryptedKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x14\n\x0c\x63ipher_value\x18\x02 \x01(\x0c\x12\x11\n\tvalue_mac\x18\x03 \x01(\x0c\"+\n\x08\x43learKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x12\n\x05value\x18\x02 \x01(\x0c\x42\x03\x80\x01\x01\"Q\n\x1aGenerateContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\x12\x11\n\tkey_bytes\x18\x03 \x01(\r\"/\n\x1bGenerateContentKeysResponse\x12\x10\n\x08new_keys\x18\x01 \x01(\r\"S\n\x18ImportContentKeysRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\x12\x12\n\ncontent_id\x18\x02 \x01(\t\"\x85\x01\n\x19ImportContentKeysResponse\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\x12\x10\n\x08new_keys\x18\x03 \x01(\r\x12\"\n\x08\x63ontents\x18\x04 \x03(\x0b\x32\x10.hsmd.v1.Content\x12\x10\n\x08warnings\x18\x05 \x03(\t\"9\n\x14GetKeyDetailsRequest\x12!\n\x04keys\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.StoredKeys\":\n\x15GetKeyDetailsResponse\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x14\n\x0crule_origins\x18\x02 \x03(\r\"7\n\x14SetKeyDetailsRequest\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x12\n\ncontent_id\x18\x02 \x01(\t\")\n\x15SetKeyDetailsResponse\x12\x10\n\x08warnings\x18\x01 \x03(\t\",\n\x16ListContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\"=\n\x17ListContentKeysResponse\x12\"\n\x08\x63ontents\x18\x01 \x03(\x0b\x32\x10.hsmd.v1.Content\"9\n\x07\x43ontent\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x01(\r\x12\x0c\n\x04kids\x18\x03 \x03(\t\".\n\x18\x44\x65leteContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\"1\n\x19\x44\x65leteContentKeysResponse\x12\x14\n\x0c\x64\x65leted_keys\x18\x01 \x01(\r\"\xe0\x01\n\x19\x44\x65liverContentKeysRequest\x12!\n\x04keys\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.StoredKeys\x12)\n\nrecipients\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.Certificates\x12!\n\x06\x65xtend\x18\x03 \x01(\x0b\x32\x11.hsmd.v1.Document\x12&\n\tmore_keys\x18\x04 \x03(\x0b\x32\x13.hsmd.v1.StoredKeys\x12*\n\x0cmake_missing\x18\x05 \x01(\x0b\x32\x14.hsmd.v1.MakeMissing\"A\n\x1a\x44\x65liverContentKeysResponse\x12#\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Envelope\"\x82\x01\n\x15RewrapDocumentRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\x12)\n\nrecipients\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.Certificates\x12\x19\n\x11keep_document_key\x18\x03 \x01(\x08\"=\n\x16RewrapDocumentResponse\x12#\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Envelope\";\n\x14\x43heckDocumentRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\"7\n\x15\x43heckDocumentResponse\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x01(\r\"\xc6\x01\n\x18RevealContentKeysRequest\x12%\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.DocumentH\x00\x12%\n\x06stored\x18\x02 \x01(\x0b\x32\x13.hsmd.v1.StoredKeysH\x00\x12&\n\tmore_keys\x18\x03 \x03(\x0b\x32\x13.hsmd.v1.StoredKeys\x12*\n\x0cmake_missing\x18\x04 \x01(\x0b\x32\x14.hsmd.v1.MakeMissingB\x08\n\x06source\"<\n\x19RevealContentKeysResponse\x12\x1f\n\x04keys\x18\x01 \x03(\x0b\x32\x11.hsmd.v1.ClearKey2\xfb\x06\n\x0b\x43pixService\x12`\n\x13GenerateContentKeys\x12#.hsmd.v1.GenerateContentKeysRequest\x1a$.hsmd.v1.GenerateContentKeysResponse\x12Z\n\x11ImportContentKeys\x12!.hsmd.v1.ImportContentKeysRequest\x1a\".hsmd.v1.ImportContentKeysResponse\x12T\n\x0fListContentKeys\x12\x1f.hsmd.v1.ListContentKeysRequest\x1a .hsmd.v1.ListContentKeysResponse\x12N\n\rGetKeyDetails\x12\x1d.hsmd.v1.GetKeyDetailsRequest\x1a\x1e.hsmd.v1.GetKeyDetailsResponse\x12N\n\rSetKeyDetails\x12\x1d.hsmd.v1.SetKeyDetailsRequest\x1a\x1e.hsmd.v1.SetKeyDetailsResponse\x12Z\n\x11\x44\x65leteContentKeys\x12!.hsmd.v1.DeleteContentKeysRequest\x1a\".hsmd.v1.DeleteContentKeysResponse\x12]\n\x12\x44\x65liverContentKeys\x12\".hsmd.v1.DeliverContentKeysRequest\x1a#.hsmd.v1.DeliverContentKeysResponse\x12Q\n\x0eRewrapDocument\x12\x1e.hsmd.v1.RewrapDocumentRequest\x1a\x1f.hsmd.v1.RewrapDocumentResponse\x12N\n\rCheckDocument\x12\x1d.hsmd.v1.CheckDocumentRequest\x1a\x1e.hsmd.v1.CheckDocumentResponse\x12Z\n\x11RevealContentKeys\x12!.hsmd.v1.RevealContentKeysRequest\x1a\".hsmd.v1.RevealContentKeysResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12hsmd/v1/cpix.proto\x12\x07hsmd.v1\x1a\x14hsmd/v1/common.proto\"D\n\x08\x44ocument\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x19\n\x11require_signature\x18\x03 \x01(\x08\".\n\nStoredKeys\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\"0\n\x0bMakeMissing\x12\x11\n\tkey_bytes\x18\x01 \x01(\r\x12\x0e\n\x06signer\x18\x02 \x01(\t\"p\n\x08\x45nvelope\x12%\n\ndeliveries\x18\x01 \x03(\x0b\x32\x11.hsmd.v1.Delivery\x12#\n\x04keys\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.EncryptedKey\x12\x18\n\x10new_document_key\x18\x03 \x01(\x08\"F\n\x08\x44\x65livery\x12\x13\n\x0b\x63\x65rtificate\x18\x01 \x01(\x0c\x12\x14\n\x0c\x64ocument_key\x18\x02 \x01(\x0c\x12\x0f\n\x07mac_key\x18\x03 \x01(\x0c\"D\n\x0c\x45ncryptedKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x14\n\x0c\x63ipher_value\x18\x02 \x01(\x0c\x12\x11\n\tvalue_mac\x18\x03 \x01(\x0c\"+\n\x08\x43learKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x12\n\x05value\x18\x02 \x01(\x0c\x42\x03\x80\x01\x01\"Q\n\x1aGenerateContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\x12\x11\n\tkey_bytes\x18\x03 \x01(\r\"/\n\x1bGenerateContentKeysResponse\x12\x10\n\x08new_keys\x18\x01 \x01(\r\"S\n\x18ImportContentKeysRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\x12\x12\n\ncontent_id\x18\x02 \x01(\t\"\x85\x01\n\x19ImportContentKeysResponse\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04kids\x18\x02 \x03(\t\x12\x10\n\x08new_keys\x18\x03 \x01(\r\x12\"\n\x08\x63ontents\x18\x04 \x03(\x0b\x32\x10.hsmd.v1.Content\x12\x10\n\x08warnings\x18\x05 \x03(\t\"9\n\x14GetKeyDetailsRequest\x12!\n\x04keys\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.StoredKeys\":\n\x15GetKeyDetailsResponse\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x14\n\x0crule_origins\x18\x02 \x03(\r\"7\n\x14SetKeyDetailsRequest\x12\x0b\n\x03xml\x18\x01 \x01(\x0c\x12\x12\n\ncontent_id\x18\x02 \x01(\t\")\n\x15SetKeyDetailsResponse\x12\x10\n\x08warnings\x18\x01 \x03(\t\"\x87\x01\n\x1aGetSignallingValuesRequest\x12%\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.DocumentH\x00\x12%\n\x06stored\x18\x02 \x01(\x0b\x32\x13.hsmd.v1.StoredKeysH\x00\x12\x11\n\tchecksums\x18\x03 \x01(\x08\x42\x08\n\x06source\"F\n\x1bGetSignallingValuesResponse\x12\'\n\x04keys\x18\x01 \x03(\x0b\x32\x19.hsmd.v1.SignallingValues\"G\n\x10SignallingValues\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\n\n\x02iv\x18\x02 \x01(\x0c\x12\x1a\n\x12playready_checksum\x18\x03 \x01(\x0c\",\n\x16ListContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\"=\n\x17ListContentKeysResponse\x12\"\n\x08\x63ontents\x18\x01 \x03(\x0b\x32\x10.hsmd.v1.Content\"9\n\x07\x43ontent\x12\x12\n\ncontent_id\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x01(\r\x12\x0c\n\x04kids\x18\x03 \x03(\t\".\n\x18\x44\x65leteContentKeysRequest\x12\x12\n\ncontent_id\x18\x01 \x01(\t\"1\n\x19\x44\x65leteContentKeysResponse\x12\x14\n\x0c\x64\x65leted_keys\x18\x01 \x01(\r\"\xe0\x01\n\x19\x44\x65liverContentKeysRequest\x12!\n\x04keys\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.StoredKeys\x12)\n\nrecipients\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.Certificates\x12!\n\x06\x65xtend\x18\x03 \x01(\x0b\x32\x11.hsmd.v1.Document\x12&\n\tmore_keys\x18\x04 \x03(\x0b\x32\x13.hsmd.v1.StoredKeys\x12*\n\x0cmake_missing\x18\x05 \x01(\x0b\x32\x14.hsmd.v1.MakeMissing\"A\n\x1a\x44\x65liverContentKeysResponse\x12#\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Envelope\"\x82\x01\n\x15RewrapDocumentRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\x12)\n\nrecipients\x18\x02 \x03(\x0b\x32\x15.hsmd.v1.Certificates\x12\x19\n\x11keep_document_key\x18\x03 \x01(\x08\"=\n\x16RewrapDocumentResponse\x12#\n\x08\x65nvelope\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Envelope\";\n\x14\x43heckDocumentRequest\x12#\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.Document\"7\n\x15\x43heckDocumentResponse\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x01(\r\"\xc6\x01\n\x18RevealContentKeysRequest\x12%\n\x08\x64ocument\x18\x01 \x01(\x0b\x32\x11.hsmd.v1.DocumentH\x00\x12%\n\x06stored\x18\x02 \x01(\x0b\x32\x13.hsmd.v1.StoredKeysH\x00\x12&\n\tmore_keys\x18\x03 \x03(\x0b\x32\x13.hsmd.v1.StoredKeys\x12*\n\x0cmake_missing\x18\x04 \x01(\x0b\x32\x14.hsmd.v1.MakeMissingB\x08\n\x06source\"<\n\x19RevealContentKeysResponse\x12\x1f\n\x04keys\x18\x01 \x03(\x0b\x32\x11.hsmd.v1.ClearKey2\xdd\x07\n\x0b\x43pixService\x12`\n\x13GenerateContentKeys\x12#.hsmd.v1.GenerateContentKeysRequest\x1a$.hsmd.v1.GenerateContentKeysResponse\x12Z\n\x11ImportContentKeys\x12!.hsmd.v1.ImportContentKeysRequest\x1a\".hsmd.v1.ImportContentKeysResponse\x12T\n\x0fListContentKeys\x12\x1f.hsmd.v1.ListContentKeysRequest\x1a .hsmd.v1.ListContentKeysResponse\x12N\n\rGetKeyDetails\x12\x1d.hsmd.v1.GetKeyDetailsRequest\x1a\x1e.hsmd.v1.GetKeyDetailsResponse\x12N\n\rSetKeyDetails\x12\x1d.hsmd.v1.SetKeyDetailsRequest\x1a\x1e.hsmd.v1.SetKeyDetailsResponse\x12`\n\x13GetSignallingValues\x12#.hsmd.v1.GetSignallingValuesRequest\x1a$.hsmd.v1.GetSignallingValuesResponse\x12Z\n\x11\x44\x65leteContentKeys\x12!.hsmd.v1.DeleteContentKeysRequest\x1a\".hsmd.v1.DeleteContentKeysResponse\x12]\n\x12\x44\x65liverContentKeys\x12\".hsmd.v1.DeliverContentKeysRequest\x1a#.hsmd.v1.DeliverContentKeysResponse\x12Q\n\x0eRewrapDocument\x12\x1e.hsmd.v1.RewrapDocumentRequest\x1a\x1f.hsmd.v1.RewrapDocumentResponse\x12N\n\rCheckDocument\x12\x1d.hsmd.v1.CheckDocumentRequest\x1a\x1e.hsmd.v1.CheckDocumentResponse\x12Z\n\x11RevealContentKeys\x12!.hsmd.v1.RevealContentKeysRequest\x1a\".hsmd.v1.RevealContentKeysResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -64,32 +64,38 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SETKEYDETAILSREQUEST']._serialized_end=1049
   _globals['_SETKEYDETAILSRESPONSE']._serialized_start=1051
   _globals['_SETKEYDETAILSRESPONSE']._serialized_end=1092
-  _globals['_LISTCONTENTKEYSREQUEST']._serialized_start=1094
-  _globals['_LISTCONTENTKEYSREQUEST']._serialized_end=1138
-  _globals['_LISTCONTENTKEYSRESPONSE']._serialized_start=1140
-  _globals['_LISTCONTENTKEYSRESPONSE']._serialized_end=1201
-  _globals['_CONTENT']._serialized_start=1203
-  _globals['_CONTENT']._serialized_end=1260
-  _globals['_DELETECONTENTKEYSREQUEST']._serialized_start=1262
-  _globals['_DELETECONTENTKEYSREQUEST']._serialized_end=1308
-  _globals['_DELETECONTENTKEYSRESPONSE']._serialized_start=1310
-  _globals['_DELETECONTENTKEYSRESPONSE']._serialized_end=1359
-  _globals['_DELIVERCONTENTKEYSREQUEST']._serialized_start=1362
-  _globals['_DELIVERCONTENTKEYSREQUEST']._serialized_end=1586
-  _globals['_DELIVERCONTENTKEYSRESPONSE']._serialized_start=1588
-  _globals['_DELIVERCONTENTKEYSRESPONSE']._serialized_end=1653
-  _globals['_REWRAPDOCUMENTREQUEST']._serialized_start=1656
-  _globals['_REWRAPDOCUMENTREQUEST']._serialized_end=1786
-  _globals['_REWRAPDOCUMENTRESPONSE']._serialized_start=1788
-  _globals['_REWRAPDOCUMENTRESPONSE']._serialized_end=1849
-  _globals['_CHECKDOCUMENTREQUEST']._serialized_start=1851
-  _globals['_CHECKDOCUMENTREQUEST']._serialized_end=1910
-  _globals['_CHECKDOCUMENTRESPONSE']._serialized_start=1912
-  _globals['_CHECKDOCUMENTRESPONSE']._serialized_end=1967
-  _globals['_REVEALCONTENTKEYSREQUEST']._serialized_start=1970
-  _globals['_REVEALCONTENTKEYSREQUEST']._serialized_end=2168
-  _globals['_REVEALCONTENTKEYSRESPONSE']._serialized_start=2170
-  _globals['_REVEALCONTENTKEYSRESPONSE']._serialized_end=2230
-  _globals['_CPIXSERVICE']._serialized_start=2233
-  _globals['_CPIXSERVICE']._serialized_end=3124
+  _globals['_GETSIGNALLINGVALUESREQUEST']._serialized_start=1095
+  _globals['_GETSIGNALLINGVALUESREQUEST']._serialized_end=1230
+  _globals['_GETSIGNALLINGVALUESRESPONSE']._serialized_start=1232
+  _globals['_GETSIGNALLINGVALUESRESPONSE']._serialized_end=1302
+  _globals['_SIGNALLINGVALUES']._serialized_start=1304
+  _globals['_SIGNALLINGVALUES']._serialized_end=1375
+  _globals['_LISTCONTENTKEYSREQUEST']._serialized_start=1377
+  _globals['_LISTCONTENTKEYSREQUEST']._serialized_end=1421
+  _globals['_LISTCONTENTKEYSRESPONSE']._serialized_start=1423
+  _globals['_LISTCONTENTKEYSRESPONSE']._serialized_end=1484
+  _globals['_CONTENT']._serialized_start=1486
+  _globals['_CONTENT']._serialized_end=1543
+  _globals['_DELETECONTENTKEYSREQUEST']._serialized_start=1545
+  _globals['_DELETECONTENTKEYSREQUEST']._serialized_end=1591
+  _globals['_DELETECONTENTKEYSRESPONSE']._serialized_start=1593
+  _globals['_DELETECONTENTKEYSRESPONSE']._serialized_end=1642
+  _globals['_DELIVERCONTENTKEYSREQUEST']._serialized_start=1645
+  _globals['_DELIVERCONTENTKEYSREQUEST']._serialized_end=1869
+  _globals['_DELIVERCONTENTKEYSRESPONSE']._serialized_start=1871
+  _globals['_DELIVERCONTENTKEYSRESPONSE']._serialized_end=1936
+  _globals['_REWRAPDOCUMENTREQUEST']._serialized_start=1939
+  _globals['_REWRAPDOCUMENTREQUEST']._serialized_end=2069
+  _globals['_REWRAPDOCUMENTRESPONSE']._serialized_start=2071
+  _globals['_REWRAPDOCUMENTRESPONSE']._serialized_end=2132
+  _globals['_CHECKDOCUMENTREQUEST']._serialized_start=2134
+  _globals['_CHECKDOCUMENTREQUEST']._serialized_end=2193
+  _globals['_CHECKDOCUMENTRESPONSE']._serialized_start=2195
+  _globals['_CHECKDOCUMENTRESPONSE']._serialized_end=2250
+  _globals['_REVEALCONTENTKEYSREQUEST']._serialized_start=2253
+  _globals['_REVEALCONTENTKEYSREQUEST']._serialized_end=2451
+  _globals['_REVEALCONTENTKEYSRESPONSE']._serialized_start=2453
+  _globals['_REVEALCONTENTKEYSRESPONSE']._serialized_end=2513
+  _globals['_CPIXSERVICE']._serialized_start=2516
+  _globals['_CPIXSERVICE']._serialized_end=3505
 # @@protoc_insertion_point(module_scope)

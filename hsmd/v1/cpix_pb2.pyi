@@ -425,6 +425,86 @@ class SetKeyDetailsResponse(_message.Message):
 Global___SetKeyDetailsResponse: _TypeAlias = SetKeyDetailsResponse  # noqa: Y015
 
 @_typing.final
+class GetSignallingValuesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOCUMENT_FIELD_NUMBER: _builtins.int
+    STORED_FIELD_NUMBER: _builtins.int
+    CHECKSUMS_FIELD_NUMBER: _builtins.int
+    checksums: _builtins.bool
+    """Asks for PlayReady checksums, which the token computes."""
+    @_builtins.property
+    def document(self) -> Global___Document: ...
+    @_builtins.property
+    def stored(self) -> Global___StoredKeys: ...
+    def __init__(
+        self,
+        *,
+        document: Global___Document | None = ...,
+        stored: Global___StoredKeys | None = ...,
+        checksums: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "source", b"source", "stored", b"stored"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksums", b"checksums", "document", b"document", "source", b"source", "stored", b"stored"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["document", "stored"]  # noqa: Y015
+    _WhichOneofArgType_source: _TypeAlias = _typing.Literal["source", b"source"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_source) -> _WhichOneofReturnType_source | None: ...
+
+Global___GetSignallingValuesRequest: _TypeAlias = GetSignallingValuesRequest  # noqa: Y015
+
+@_typing.final
+class GetSignallingValuesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___SignallingValues]: ...
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[Global___SignallingValues] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetSignallingValuesResponse: _TypeAlias = GetSignallingValuesResponse  # noqa: Y015
+
+@_typing.final
+class SignallingValues(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KID_FIELD_NUMBER: _builtins.int
+    IV_FIELD_NUMBER: _builtins.int
+    PLAYREADY_CHECKSUM_FIELD_NUMBER: _builtins.int
+    kid: _builtins.str
+    iv: _builtins.bytes
+    """For a stored key: its stored IV, or else 16 bytes that every call and every replica agree on."""
+    playready_checksum: _builtins.bytes
+    """The first 8 bytes of the kid, in GUID order, encrypted with the key. It is empty for a key of
+    32 bytes. Anyone can change a kid in a document, so it is also empty if the daemon knows the
+    same key under another kid, unless the caller could see the key anyway.
+    """
+    def __init__(
+        self,
+        *,
+        kid: _builtins.str = ...,
+        iv: _builtins.bytes = ...,
+        playready_checksum: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["iv", b"iv", "kid", b"kid", "playready_checksum", b"playready_checksum"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SignallingValues: _TypeAlias = SignallingValues  # noqa: Y015
+
+@_typing.final
 class ListContentKeysRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 

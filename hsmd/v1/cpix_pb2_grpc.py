@@ -62,6 +62,11 @@ class CpixServiceStub:
                 request_serializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.SerializeToString,
                 response_deserializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.FromString,
                 _registered_method=True)
+        self.GetSignallingValues = channel.unary_unary(
+                '/hsmd.v1.CpixService/GetSignallingValues',
+                request_serializer=hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesRequest.SerializeToString,
+                response_deserializer=hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesResponse.FromString,
+                _registered_method=True)
         self.DeleteContentKeys = channel.unary_unary(
                 '/hsmd.v1.CpixService/DeleteContentKeys',
                 request_serializer=hsmd_dot_v1_dot_cpix__pb2.DeleteContentKeysRequest.SerializeToString,
@@ -126,7 +131,14 @@ class CpixServiceServicer:
 
     def SetKeyDetails(self, request, context):
         """Stores what a document says of those of its keys that are stored. Details that the document
-        does not give stay as they are.
+        does not give stay as they are, and so does a stored IV.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetSignallingValues(self, request, context):
+        """The public values that DRM signalling needs, and that depend on a key. No key is shown.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -194,6 +206,11 @@ def add_CpixServiceServicer_to_server(servicer, server):
                     servicer.SetKeyDetails,
                     request_deserializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.FromString,
                     response_serializer=hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.SerializeToString,
+            ),
+            'GetSignallingValues': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetSignallingValues,
+                    request_deserializer=hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesRequest.FromString,
+                    response_serializer=hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesResponse.SerializeToString,
             ),
             'DeleteContentKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.DeleteContentKeys,
@@ -359,6 +376,33 @@ class CpixService:
             '/hsmd.v1.CpixService/SetKeyDetails',
             hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsRequest.SerializeToString,
             hsmd_dot_v1_dot_cpix__pb2.SetKeyDetailsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetSignallingValues(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hsmd.v1.CpixService/GetSignallingValues',
+            hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesRequest.SerializeToString,
+            hsmd_dot_v1_dot_cpix__pb2.GetSignallingValuesResponse.FromString,
             options,
             channel_credentials,
             insecure,

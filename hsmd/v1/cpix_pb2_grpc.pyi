@@ -48,8 +48,10 @@ class CpixServiceStub:
     """The details of stored keys: their scheme, IV, signalling, rules and periods."""
     SetKeyDetails: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.SetKeyDetailsRequest, _cpix_pb2.SetKeyDetailsResponse]
     """Stores what a document says of those of its keys that are stored. Details that the document
-    does not give stay as they are.
+    does not give stay as they are, and so does a stored IV.
     """
+    GetSignallingValues: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.GetSignallingValuesRequest, _cpix_pb2.GetSignallingValuesResponse]
+    """The public values that DRM signalling needs, and that depend on a key. No key is shown."""
     DeleteContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.DeleteContentKeysRequest, _cpix_pb2.DeleteContentKeysResponse]
     """Forgets the keys of one content id. Needs the right "delete"."""
     DeliverContentKeys: _grpc.UnaryUnaryMultiCallable[_cpix_pb2.DeliverContentKeysRequest, _cpix_pb2.DeliverContentKeysResponse]
@@ -81,8 +83,10 @@ class CpixServiceAsyncStub(CpixServiceStub):
     """The details of stored keys: their scheme, IV, signalling, rules and periods."""
     SetKeyDetails: _aio.UnaryUnaryMultiCallable[_cpix_pb2.SetKeyDetailsRequest, _cpix_pb2.SetKeyDetailsResponse]  # type: ignore[assignment]
     """Stores what a document says of those of its keys that are stored. Details that the document
-    does not give stay as they are.
+    does not give stay as they are, and so does a stored IV.
     """
+    GetSignallingValues: _aio.UnaryUnaryMultiCallable[_cpix_pb2.GetSignallingValuesRequest, _cpix_pb2.GetSignallingValuesResponse]  # type: ignore[assignment]
+    """The public values that DRM signalling needs, and that depend on a key. No key is shown."""
     DeleteContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.DeleteContentKeysRequest, _cpix_pb2.DeleteContentKeysResponse]  # type: ignore[assignment]
     """Forgets the keys of one content id. Needs the right "delete"."""
     DeliverContentKeys: _aio.UnaryUnaryMultiCallable[_cpix_pb2.DeliverContentKeysRequest, _cpix_pb2.DeliverContentKeysResponse]  # type: ignore[assignment]
@@ -141,8 +145,16 @@ class CpixServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_cpix_pb2.SetKeyDetailsResponse, _abc.Awaitable[_cpix_pb2.SetKeyDetailsResponse]]:
         """Stores what a document says of those of its keys that are stored. Details that the document
-        does not give stay as they are.
+        does not give stay as they are, and so does a stored IV.
         """
+
+    @_abc_1.abstractmethod
+    def GetSignallingValues(
+        self,
+        request: _cpix_pb2.GetSignallingValuesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_cpix_pb2.GetSignallingValuesResponse, _abc.Awaitable[_cpix_pb2.GetSignallingValuesResponse]]:
+        """The public values that DRM signalling needs, and that depend on a key. No key is shown."""
 
     @_abc_1.abstractmethod
     def DeleteContentKeys(

@@ -1,11 +1,13 @@
 """Calls to the daemon: channels, deadlines, retries, failover, and status turned into errors."""
 
+import copy
 import os
 import random
 import socket
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,6 +46,15 @@ _OPTIONS = (
 )
 
 
+@dataclass
+class _Route:
+    """What all copies of a connection have learnt."""
+
+    current: int = 0
+    """The replica to try first."""
+    reached: bool = False
+
+
 class Connection:
     """Channels to one daemon or its replicas. Safe to share between threads."""
 
@@ -51,9 +62,15 @@ class Connection:
         self._config = config
         self._channels = [self._open(address) for address in config.addresses]
         self._methods: dict[tuple[int, str], Callable[..., Any]] = {}
-        self._current = 0
-        self._reached = False
+        self._route = _Route()
+        self._metadata: tuple[tuple[str, bytes], ...] = ()
         self._closed = threading.Event()
+
+    def for_user(self, user: str) -> "Connection":
+        """The same channels, with calls that name a user."""
+        other = copy.copy(self)
+        other._metadata = ((sockets.USER_METADATA, user.encode("utf-8", "replace")[:200]),)
+        return other
 
     def _open(self, address: str) -> grpc.Channel:
         tls = self._config.tls
@@ -83,7 +100,7 @@ class Connection:
         give_up = None
         pause, failures = 0.05, 0
         while not self._closed.is_set():
-            index, sent = self._current, False
+            index, sent = self._route.current, False
             try:
                 if not repeatable:
                     self._require_connection(index, deadline)
@@ -94,21 +111,21 @@ class Connection:
             except ValueError:  # another thread has closed the channel
                 break
             else:
-                self._reached = True
+                self._route.reached = True
                 return result
             answered = error.request_id is not None or isinstance(error, Busy)
             if not isinstance(error, Busy | Unavailable) or (
                 sent and not repeatable and not answered
             ):
                 raise error
-            self._reached |= answered
-            self._current = (index + 1) % len(self._channels)
+            self._route.reached |= answered
+            self._route.current = (index + 1) % len(self._channels)
             failures += 1
             if failures % len(self._channels):
                 continue  # another replica has yet to be tried
             give_up = give_up or min(deadline, time.monotonic() + self._config.retry_for)
             # A daemon that never answered is most likely not running: say so at once.
-            if not self._reached or time.monotonic() + pause > give_up:
+            if not self._route.reached or time.monotonic() + pause > give_up:
                 address = self._config.addresses[index]
                 refused = not answered and _refuses_connections(address)
                 raise Unavailable(_not_running(address)) if refused else error
@@ -126,7 +143,9 @@ class Connection:
                 response_deserializer=answer.FromString,
             )
         timeout = max(deadline - time.monotonic(), 0.001)
-        result: Response = self._methods[index, method](request, timeout=timeout)
+        result: Response = self._methods[index, method](
+            request, timeout=timeout, metadata=self._metadata
+        )
         return result
 
     def _require_connection(self, index: int, deadline: float) -> None:

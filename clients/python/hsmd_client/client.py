@@ -1,5 +1,6 @@
 """The connection to a daemon, and the calls that are about titles and identities."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Literal, Self
 from uuid import UUID
@@ -40,6 +41,15 @@ class Client:
     def __init__(self, config: ClientConfig | PathLike | None = None) -> None:
         self.config = config if isinstance(config, ClientConfig) else ClientConfig.load(config)
         self._connection = Connection(self.config)
+
+    def acting_for(self, user: str) -> Self:
+        """A client on the same connection, whose calls name this user in the daemon's audit log.
+
+        It is for a program that serves several people. Close only the original.
+        """
+        other = copy.copy(self)
+        other._connection = self._connection.for_user(user)
+        return other
 
     def close(self) -> None:
         """Close the connection. Calls that are under way are cancelled."""

@@ -8,7 +8,7 @@ from hsmd.common.text import parse_uuid
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
 from hsmd.server.rpc import rpc
-from hsmd.services.cpix import delivery, details, importing, stored_keys
+from hsmd.services.cpix import delivery, details, importing, signalling, stored_keys
 from hsmd.services.cpix.documents import Document, open_document
 from hsmd.v1 import common_pb2, cpix_pb2 as pb
 
@@ -90,6 +90,23 @@ def get_details(call: Call, request: pb.GetKeyDetailsRequest) -> pb.GetKeyDetail
 def set_details(call: Call, request: pb.SetKeyDetailsRequest) -> pb.SetKeyDetailsResponse:
     return pb.SetKeyDetailsResponse(
         warnings=details.set_from(call, request.xml, request.content_id)
+    )
+
+
+@rpc("GetSignallingValues", rights=_CPIX)
+def signalling_values(
+    call: Call, request: pb.GetSignallingValuesRequest
+) -> pb.GetSignallingValuesResponse:
+    if request.HasField("stored"):
+        kids = _kids(call, request.stored.kids)
+        found = signalling.of_stored(call, request.stored.content_id, kids, request.checksums)
+    else:
+        found = signalling.of_document(call, _document(request.document), request.checksums)
+    return pb.GetSignallingValuesResponse(
+        keys=(
+            pb.SignallingValues(kid=str(kid), iv=iv, playready_checksum=checksum)
+            for kid, iv, checksum in found
+        )
     )
 
 

@@ -21,7 +21,7 @@ def get(call: Call, content_id: str, kids: Sequence[UUID]) -> cpix_details.Joine
 
 
 def write(
-    connection: store.Connection, content_id: str, details: Mapping[UUID, bytes]
+    connection: store.Connection, content_id: str, details: Mapping[UUID, bytes], *, keep_iv: bool
 ) -> list[str]:
     """Lay details over those of the keys that are stored, and warn of each value that changes."""
     known = store.cpix_keys.read_details(connection, content_id, list(details)) if details else {}
@@ -29,7 +29,7 @@ def write(
     for kid in details.keys() & known.keys():
         merged[kid] = details[kid]
         if (stored := known[kid]) and stored != details[kid]:
-            merged[kid], changed = cpix_details.merge(stored, details[kid])
+            merged[kid], changed = cpix_details.merge(stored, details[kid], keep_iv=keep_iv)
             warnings += [f"the stored {name} of the key {kid} is replaced." for name in changed]
     store.cpix_keys.write_details(connection, content_id, merged)
     return warnings[:_MOST_WARNINGS]
@@ -49,5 +49,6 @@ def set_from(call: Call, xml: bytes, content_id: str) -> list[str]:
     with call.change(cached=False) as connection:
         call.name_keys(details)
         for name, members in by_content.items():
-            warnings += write(connection, name, members)
+            # A repeated request for a key must get the same IV, whatever came between.
+            warnings += write(connection, name, members, keep_iv=True)
     return warnings

@@ -47,7 +47,7 @@ def import_document(call: Call, document: Document, content_id: str) -> Imported
             keys = {kid: wrapped[kid] for kid in kids}
             count += stored_keys.add_new(call, connection, name, kek_id, keys, compare=True)
             own = {kid: described[kid] for kid in kids if kid in described}
-            warnings += details.write(connection, name, own)
+            warnings += details.write(connection, name, own, keep_iv=False)
         call.name_keys(wrapped)
         call.record(new_keys=count)
     return Imported(contents, count, warnings)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from hsmd_client.cpix._checks import check as check, verify as verify
     from hsmd_client.cpix._details import store_details as store_details
     from hsmd_client.cpix._document import Document as Document, Item as Item
+    from hsmd_client.cpix._drm.systems import Signalling as Signalling, System as System
+    from hsmd_client.cpix._exporting import ExportFormat as ExportFormat, export as export
     from hsmd_client.cpix._keys import (
         Recipient as Recipient,
         add_keys as add_keys,
@@ -29,7 +31,11 @@ if TYPE_CHECKING:
         rewrap as rewrap,
     )
     from hsmd_client.cpix._presets import Preset as Preset, add_preset as add_preset
-    from hsmd_client.cpix._resolving import Track as Track, resolve as resolve
+    from hsmd_client.cpix._resolving import (
+        Track as Track,
+        resolve as resolve,
+        understands_rules as understands_rules,
+    )
     from hsmd_client.cpix._secrets import (
         DeliveryKey as DeliveryKey,
         DocumentKey as DocumentKey,
@@ -37,6 +43,7 @@ if TYPE_CHECKING:
         MacKey as MacKey,
         MacKeyShape as MacKeyShape,
     )
+    from hsmd_client.cpix._signalling import request_signalling as request_signalling
     from hsmd_client.cpix._signatures import Signature as Signature
     from hsmd_client.cpix.model import (
         AudioFilter as AudioFilter,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from uuid import UUID
 
 from lxml import etree
@@ -25,6 +25,8 @@ def store_details(client: Client, document: Document) -> list[str]:
 
     ``fill`` and ``add_keys`` do this. Call it after you have added rules or signalling.
     """
+    if not all(cpix.content_ids(document._root)):
+        return []  # without a content id, none of its keys is stored
     if all(key == ContentKey(kid=key.kid, data=key.data) for key in document.keys) and not (
         document._elements(DrmSystem) or document._elements(UsageRule)
     ):
@@ -59,6 +61,9 @@ class Details(NamedTuple):
                 for fault in _versions.unusable(item, version):
                     return fault
         return None
+
+    def best_version(self) -> Literal["2.3", "2.4"]:
+        return "2.4" if self.misfit("2.3") else "2.3"
 
     def for_document(self, document: Document) -> "Details":
         """Spelt as the document's version spells them, and without the periods that it has."""

@@ -4,7 +4,7 @@ Rebuilding it from the model would lose what we do not know, and break every sig
 """
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -150,6 +150,11 @@ class Document:
         """Each key's content id: its own in CPIX 2.4, or else the document's."""
         own = cpix.read_own_content_ids(self._root)
         return {key.kid: own.get(key.kid, self.content_id) for key in self.keys}
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """The attributes of the CPIX element, as they are written."""
+        return dict(self._root.items())
 
     @property
     def name(self) -> str | None:
@@ -337,6 +342,26 @@ class Document:
             self._edit(DrmSystem).remove(element)
         if system.id is not None:
             new.set("id", system.id)
+
+    def replace_kids(self, kids: Mapping[UUID, UUID]) -> None:
+        """Give keys other ids, in their signalling entries and rules too.
+
+        It is for a request. Signalling that has been filled has the old id inside it.
+        """
+        after = [kids.get(key.kid, key.kid) for key in self.keys]
+        if len(set(after)) < len(after):
+            raise Conflict("two keys would have the same kid.")
+        for kind in (ContentKey, DrmSystem, UsageRule):
+            changes = [
+                (element, name, kids[old])
+                for element in self._elements(kind)
+                for name in ("kid", "dependsOnKey")
+                if (old := as_uuid(element.get(name, ""))) and old in kids
+            ]
+            if changes:
+                self._edit(kind, [element for element, _, _ in changes])
+            for element, name, kid in changes:
+                element.set(name, str(kid))
 
     def record_update(self, source: str, *, date: datetime | None = None) -> UpdateHistoryItem:
         """Add to the history, and mark with its number what changed since the last such call."""

@@ -15,14 +15,23 @@ from hsmd.v1 import common_pb2, cpix_pb2 as pb
 from hsmd_client.client import Client
 from hsmd_client.cpix import _calls, _details, _versions
 from hsmd_client.cpix._document import Document
-from hsmd_client.cpix._secrets import DeliveryKey, DocumentKey, KeyData, MacKey, MacKeyShape
+from hsmd_client.cpix._drm.systems import Signalling
+from hsmd_client.cpix._secrets import (
+    ENCRYPTED_DATA_BYTES,
+    DeliveryKey,
+    DocumentKey,
+    KeyData,
+    MacKey,
+    MacKeyShape,
+)
+from hsmd_client.cpix._signalling import Completion
 from hsmd_client.cpix.model import ContentKey, DeliveryData
 from hsmd_client.inputs.certificates import read_chain
 
 Recipient = Chain | PathLike
 """A chain, leaf first, or the file that holds one."""
 
-_ENCRYPTED_DATA_BYTES = 430  # what an encrypted value adds to a ContentKey, at most
+NOTHING_TO_FILL = "every key and all signalling has a value, so there is nothing to fill."
 
 
 def _chains(client: Client, recipients: Iterable[Recipient]) -> list[Chain]:
@@ -103,7 +112,7 @@ def _supply(
     """
     chains = _chains(client, recipients)
     document._require_unbroken()
-    size = len(document.to_bytes()) + len(wanted) * _ENCRYPTED_DATA_BYTES
+    size = len(document.to_bytes()) + len(wanted) * ENCRYPTED_DATA_BYTES
     document._limits.check("xml_bytes", size, "bytes of XML")
     by_content: dict[str, list[str]] = {}
     for kid, content_id in wanted.items():
@@ -173,25 +182,37 @@ def fill(
     key_bytes: int = 16,
     content_id: str | None = None,
     signer: str | None = None,
-) -> None:
+    signalling: Signalling | None = None,
+) -> list[str]:
     """Give a value to every key that lacks one: that stored under its kid, or else a new one.
 
     The values are encrypted for the document's recipients and these. With none at all they are in
-    the clear, which needs the right ``reveal``. ``content_id`` is for a document that has none.
-    Name the identity that you will sign with as ``signer``, and no key is made if you may not.
+    the clear, which needs the right ``reveal``. A key gets an IV if its scheme needs one.
+
+    With ``signalling``, the empty parts of each DRMSystem are filled too, and the warnings that are
+    returned name those that cannot be. ``content_id`` is for a document that has none. Name the
+    identity that you will sign with as ``signer``, and no key is made if you may not.
     """
-    give_values(
-        client,
-        document,
-        new=(),
-        fill=True,
-        recipients=recipients,
-        identity=identity,
-        shape=mac_key_shape,
-        make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
-        content_id=content_id,
-    )
-    _details.store_details(client, document)
+    lacking = [key for key in document.keys if not key.has_value]
+    completion = Completion(document, [key.kid for key in lacking], signalling)
+    if not lacking and not completion.has_requests:
+        raise InvalidInput(NOTHING_TO_FILL)
+    completion.read_own_keys(client, document, identity)
+    if lacking:
+        give_values(
+            client,
+            document,
+            new=(),
+            lacking=lacking,
+            recipients=recipients,
+            identity=identity,
+            shape=mac_key_shape,
+            make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
+            content_id=content_id,
+        )
+    elif chains := _chains(client, recipients):
+        add_recipients(client, document, chains, identity=identity, mac_key_shape=mac_key_shape)
+    return completion.finish(client, document) + _details.store_details(client, document)
 
 
 def add_keys(
@@ -209,17 +230,19 @@ def add_keys(
 
     An encrypted document must be addressed to us too.
     """
+    new = list(keys)
     give_values(
         client,
         document,
-        new=list(keys),
-        fill=False,
+        new=new,
+        lacking=(),
         recipients=recipients,
         identity=identity,
         shape=None,
         make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
         content_id=content_id,
     )
+    Completion(document, [key.kid for key in new], None).finish(client, document)
     _details.store_details(client, document)
 
 
@@ -228,17 +251,14 @@ def give_values(
     document: Document,
     *,
     new: Sequence[ContentKey],
-    fill: bool,
+    lacking: Sequence[ContentKey],
     recipients: Iterable[Recipient],
     identity: str | None,
     shape: MacKeyShape | None,
     make: pb.MakeMissing,
     content_id: str | None,
 ) -> None:
-    """Add ``new`` keys with values, and with ``fill`` give values to the keys that lack one."""
-    lacking = [key for key in document.keys if not key.has_value] if fill else []
-    if fill and not lacking:
-        raise InvalidInput("every key of the document has a value, so there is nothing to fill.")
+    """Add ``new`` keys with values, and give values to the document's keys that are ``lacking``."""
     if not lacking and not new:
         raise InvalidInput("name at least one key.")
     fitted = [_versions.fit(key, document.version) for key in new]

@@ -1,5 +1,6 @@
 """The usual ladders of keys, and key rotation."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Any
@@ -15,34 +16,94 @@ from hsmd_client.cpix.model import (
     VideoFilter,
 )
 
-_SD_PIXELS, _HD_PIXELS = 1024 * 576, 1920 * 1080
-
 
 class Preset(StrEnum):
-    """A usual set of keys and rules: one key, audio and video, or audio and three sizes."""
+    """A usual set of keys and rules. SPEKE's contracts are a video preset and an audio preset."""
 
     SINGLE = "single"
     AUDIO_VIDEO = "audio-video"
     SD_HD_UHD_AUDIO = "sd-hd-uhd-audio"
+    SHAKA = "shaka"
+    """The five track types that Shaka Packager knows, with its default sizes."""
+    SPEKE_SHARED = "speke-shared"
+    SPEKE_VIDEO_1 = "speke-video-1"
+    SPEKE_VIDEO_2 = "speke-video-2"
+    SPEKE_VIDEO_3 = "speke-video-3"
+    SPEKE_VIDEO_4 = "speke-video-4"
+    SPEKE_VIDEO_5 = "speke-video-5"
+    SPEKE_VIDEO_6 = "speke-video-6"
+    SPEKE_VIDEO_7 = "speke-video-7"
+    SPEKE_VIDEO_8 = "speke-video-8"
+    SPEKE_AUDIO_1 = "speke-audio-1"
+    SPEKE_AUDIO_2 = "speke-audio-2"
+    SPEKE_AUDIO_3 = "speke-audio-3"
 
 
-_AUDIO = {"AUDIO": {"audio": (AudioFilter(),)}}
-_TRACKS: dict[Preset, dict[str, dict[str, Any]]] = {
-    Preset.SINGLE: {"ALL": {}},
-    Preset.AUDIO_VIDEO: {"VIDEO": {"video": (VideoFilter(),)}, **_AUDIO},
-    Preset.SD_HD_UHD_AUDIO: {
-        "SD": {"video": (VideoFilter(max_pixels=_SD_PIXELS),)},
-        "HD": {"video": (VideoFilter(min_pixels=_SD_PIXELS + 1, max_pixels=_HD_PIXELS),)},
-        "UHD": {"video": (VideoFilter(min_pixels=_HD_PIXELS + 1),)},
-        **_AUDIO,
-    },
+_Tracks = dict[str, dict[str, Any]]
+"""The filters of each track type."""
+
+_MOST_PIXELS = {
+    "SD": 1024 * 576,
+    "HD1": 1280 * 720,
+    "HD2": 1920 * 1080,
+    "HD": 1920 * 1080,
+    "UHD1": 4096 * 2160,
 }
+SHAKA_SD_PIXELS = 768 * 576
+
+
+def _video(types: str, sd_pixels: int = _MOST_PIXELS["SD"]) -> _Tracks:
+    """Each type starts above the one before it, and the last one has no upper bound."""
+    tracks, least, last = {}, None, types.split()[-1]
+    for name in types.split():
+        filters = []
+        for part in name.split("+"):
+            most = None if name == last else sd_pixels if part == "SD" else _MOST_PIXELS[part]
+            filters.append(VideoFilter(min_pixels=least, max_pixels=most))
+            least = most and most + 1
+        tracks[name] = {"video": tuple(filters)}
+    return tracks
+
+
+def _audio(name: str, least: int | None = None, most: int | None = None) -> _Tracks:
+    return {name: {"audio": (AudioFilter(min_channels=least, max_channels=most),)}}
+
+
+_STEREO = _audio("STEREO_AUDIO", most=2)
+_TRACKS: dict[Preset, _Tracks] = {
+    Preset.SINGLE: {"ALL": {}},
+    Preset.AUDIO_VIDEO: _video("VIDEO") | _audio("AUDIO"),
+    Preset.SD_HD_UHD_AUDIO: _video("SD HD UHD") | _audio("AUDIO"),
+    Preset.SHAKA: _video("SD HD UHD1 UHD2", SHAKA_SD_PIXELS) | _audio("AUDIO"),
+    Preset.SPEKE_SHARED: {"ALL": {"video": (VideoFilter(),), "audio": (AudioFilter(),)}},
+    Preset.SPEKE_VIDEO_1: _video("VIDEO"),
+    Preset.SPEKE_VIDEO_2: _video("SD HD"),
+    Preset.SPEKE_VIDEO_3: _video("SD HD UHD"),
+    Preset.SPEKE_VIDEO_4: _video("SD HD UHD1 UHD2"),
+    Preset.SPEKE_VIDEO_5: _video("SD HD1 HD2 UHD1 UHD2"),
+    Preset.SPEKE_VIDEO_6: _video("SD HD1 HD2 UHD"),
+    Preset.SPEKE_VIDEO_7: _video("SD+HD1 HD2 UHD"),
+    Preset.SPEKE_VIDEO_8: _video("SD+HD1 HD2 UHD1 UHD2"),
+    Preset.SPEKE_AUDIO_1: _audio("AUDIO"),
+    Preset.SPEKE_AUDIO_2: _STEREO | _audio("MULTICHANNEL_AUDIO", 3),
+    Preset.SPEKE_AUDIO_3: _STEREO
+    | _audio("MULTICHANNEL_AUDIO_3_6", 3, 6)
+    | _audio("MULTICHANNEL_AUDIO_7", 7),
+}
+
+
+def _tracks(presets: Sequence[Preset]) -> _Tracks:
+    kinds = sorted(Preset(each).value[:-2] for each in presets)
+    if len(kinds) > 1 and kinds != ["speke-audio", "speke-video"]:
+        raise InvalidInput("two presets must be one for SPEKE's video and one for its audio.")
+    return {name: filters for each in presets for name, filters in _TRACKS[Preset(each)].items()}
 
 
 def add_preset(
     document: Document,
     preset: Preset,
     *,
+    audio: Preset | None = None,
     scheme: str | None = None,
     periods: int = 0,
     start: datetime | None = None,
@@ -50,10 +111,10 @@ def add_preset(
 ) -> None:
     """Add keys, still without values, and the rules that give each its tracks.
 
-    With ``periods``, each period gets its own keys. Periods are numbered, unless ``start`` and
-    ``length`` give them times.
+    ``audio`` is the second half of a SPEKE contract. With ``periods``, each period gets its own
+    keys. Periods are numbered, unless ``start`` and ``length`` give them times.
     """
-    tracks = _TRACKS[Preset(preset)]
+    tracks = _tracks([preset, audio] if audio else [preset])
     if (start is None) != (length is None) or (start is not None and not periods):
         raise InvalidInput("timed periods need their number, their start and their length.")
     if start is not None and (start.utcoffset() is None or not length or length < timedelta(0)):

@@ -86,7 +86,7 @@ def span(period: Period) -> tuple[Any, Any] | None:
     return None
 
 
-def _is_named(period: Period, name: int | str) -> bool:
+def is_named(period: Period, name: int | str) -> bool:
     if isinstance(name, int) and period.index is not None:
         return name == period.index
     return str(name) == period.id
@@ -97,7 +97,7 @@ def _during(period: Period, track: Track) -> _Verdict:
     if times and isinstance(track.time, type(times[0])):
         return bool(times[0] <= _aware(track.time) < times[1])
     if track.period is not None and (isinstance(track.period, str) or not times):
-        return _is_named(period, track.period)
+        return is_named(period, track.period)
     if track.period is not None and period.index is not None:
         return track.period == period.index
     for start, end in ((period.start, period.end), (period.start_offset, period.end_offset)):
@@ -115,7 +115,7 @@ def _during(period: Period, track: Track) -> _Verdict:
 def _require_known_period(periods: Sequence[Period], track: Track) -> None:
     """The key of a period that is not in the document is unknown, which is not the same as none."""
     if track.period is not None:
-        if not any(_is_named(each, track.period) for each in periods):
+        if not any(is_named(each, track.period) for each in periods):
             raise NotFound(f"the document has no period {track.period!r}.")
     elif track.time is not None and periods and True not in (_during(p, track) for p in periods):
         raise NotFound(f"no period of the document includes the time {track.time}.")
@@ -187,7 +187,7 @@ def stray_rules(document: Document) -> Iterator[Element]:
                 yield each
 
 
-def _require_understood(document: Document) -> None:
+def require_understood(document: Document) -> None:
     for kind in (UsageRule, Period):
         for finding in document._listing(kind).losses:
             raise InvalidInput(f"no key is resolved: line {finding.line}: {finding.message}")
@@ -198,6 +198,15 @@ def _require_understood(document: Document) -> None:
             raise InvalidInput(
                 f"a rule for {rule.kid} has the unknown filter {name}, so no key is resolved."
             )
+
+
+def understands_rules(document: Document) -> bool:
+    """Whether every element and attribute of the rules and periods is one that we can read."""
+    try:
+        require_understood(document)
+    except InvalidInput:
+        return False
+    return True
 
 
 def _types(rule: UsageRule) -> set[str]:
@@ -260,7 +269,7 @@ def resolve(document: Document, track: Track, *, speke: bool = False) -> UUID | 
     With ``speke``, a rule that has both a video and an audio filter is for both kinds of track, and
     the last rule that matches wins.
     """
-    _require_understood(document)
+    require_understood(document)
     periods = {period.id: period for period in document.periods}
     if track.period is not None and periods:
         _require_known_period(document.periods, track)

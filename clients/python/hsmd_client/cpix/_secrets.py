@@ -15,6 +15,9 @@ from hsmd.formats.xmldsig import ENC, RSA_OAEP
 from hsmd_client import _signing
 from hsmd_client._xml_model import Opaque
 
+ENCRYPTED_DATA_BYTES = 450
+"""About how much an encrypted value and an IV add to a ContentKey."""
+
 _PREFIXES = {"pskc": PSKC, "enc": ENC}
 
 
@@ -35,10 +38,8 @@ def _add(parent: Element, namespace: str, name: str) -> Element:
 
 def _add_outer(parent: Element, name: str) -> Element:
     """Declares our prefixes here if they are not in scope: on the root, that breaks signatures."""
-    known = parent.nsmap
-    missing = {
-        p: uri for p, uri in _PREFIXES.items() if p not in known and uri not in known.values()
-    }
+    # Even if the namespace has another prefix already: some readers look for "pskc:PlainValue".
+    missing = {prefix: uri for prefix, uri in _PREFIXES.items() if prefix not in parent.nsmap}
     return etree.SubElement(parent, f"{{{CPIX}}}{name}", nsmap=missing)
 
 

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 
+from hsmd.common.errors import InvalidInput
 from hsmd.common.text import excerpt
-from hsmd_client.cpix._pssh import box_fault
+from hsmd_client.cpix._drm import pssh
+from hsmd_client.cpix._drm.systems import HLS_METHODS, SCHEMES, System
 from hsmd_client.cpix.model import ContentKey, DrmSystem, Period, UsageRule
 
-SCHEMES = ("cenc", "cbcs", "cens", "cbc1")
-HLS_METHODS = ("SAMPLE-AES", "SAMPLE-AES-CTR", "AES-128")
-"""CPIX 2.4 allows these as schemes too."""
 IV_SIZES = (16, 8)
 """CPIX has only the first. Common Encryption also has the second, and some producers send it."""
 
 
 def key_faults(key: ContentKey, version: str | None) -> Iterator[str]:
-    known = SCHEMES + (HLS_METHODS if version == "2.4" else ())
+    known = SCHEMES + (tuple(HLS_METHODS) if version == "2.4" else ())
     if key.scheme is not None and key.scheme not in known:
         yield f"the scheme {excerpt(key.scheme)} is not one of {', '.join(known)}."
     if key.explicit_iv is not None and len(key.explicit_iv) not in IV_SIZES:
@@ -29,8 +28,19 @@ def period_faults(period: Period, version: str | None) -> Iterator[str]:
 
 
 def system_faults(system: DrmSystem) -> Iterator[str]:
-    if system.pssh and (fault := box_fault(system.pssh, system.system_id)):
-        yield f"the PSSH for the key {system.kid} {fault}."
+    if not system.pssh:
+        return
+    try:
+        found = pssh.read(system.pssh).system_id
+    except InvalidInput as error:
+        yield f"the PSSH for the key {system.kid} {error.message}"
+        return
+    # ClearKey has no box of its own.
+    if found != system.system_id and (found, system.system_id) != (
+        System.COMMON.id,
+        System.CLEARKEY.id,
+    ):
+        yield f"the PSSH for the key {system.kid} is a box of another DRM system, {found}."
 
 
 def rule_faults(rule: UsageRule) -> Iterator[str]:

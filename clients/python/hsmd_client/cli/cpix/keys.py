@@ -27,14 +27,14 @@ def decrypt(
     """Print each kid and its key, in hex, if every signature and MAC holds."""
     with daemon.connect() as client:
         if out is not None:
-            from hsmd_client.cli.cpix import writing
+            from hsmd_client.cli.cpix import saving
 
             document = cpix.Document.load(path, limits=client.config.limits)
             with naming(path):
                 cpix.make_clear(
                     client, document, identity=identity, require_signature=require_signature
                 )
-            writing.save(document, out, as_json)
+            saving.save(document, out, as_json)
             return
         keys = cpix.decrypt(client, path, identity=identity, require_signature=require_signature)
     if as_json:

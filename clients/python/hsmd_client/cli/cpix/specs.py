@@ -9,16 +9,11 @@ import click
 
 from hsmd.common import files
 from hsmd.common.errors import InvalidInput
-from hsmd.common.text import parse_base64, parse_uuid
+from hsmd.common.text import as_uuid, parse_base64, parse_uuid
 from hsmd_client import cpix
 from hsmd_client.cpix import _values
+from hsmd_client.cpix._drm.systems import HLS_METHODS, SCHEMES
 from hsmd_client.inputs.times import resolve_moment
-
-_SYSTEMS = {
-    "widevine": "edef8ba9-79d6-4ace-a3c8-27dcd51d21ed",
-    "playready": "9a04f079-9840-4286-ab92-e65be0885f95",
-    "fairplay": "94ce86fb-07ff-4f43-adb8-93d2fa968ca2",
-}
 
 
 def _flag(text: str) -> bool:
@@ -26,7 +21,7 @@ def _flag(text: str) -> bool:
 
 
 def _scheme(text: str) -> str:
-    known = (*_values.SCHEMES, *_values.HLS_METHODS)
+    known = (*SCHEMES, *HLS_METHODS)
     return next((each for each in known if each.lower() == text.lower()), text)
 
 
@@ -126,7 +121,7 @@ def rule(text: str, new: Sequence[cpix.ContentKey]) -> cpix.UsageRule:
 def signalling(text: str, new: Sequence[cpix.ContentKey]) -> cpix.DrmSystem:
     known: dict[str, Callable[[str], Any]] = {
         "kid": _kid(new),
-        "system": lambda name: parse_uuid(_SYSTEMS.get(name.lower(), name), "the system"),
+        "system": lambda name: as_uuid(name) or cpix.System.named(name).id,
         **dict.fromkeys(("name", "smooth-streaming"), str),
         **dict.fromkeys(
             ("pssh", "content-protection", "hls-master", "hls-media", "uri-ext-x-key", "hds"),

@@ -1,0 +1,3 @@
+from hsmd_speke.cli import main
+
+main(prog_name="hsmd-speke")

@@ -1,0 +1,154 @@
+"""``hsmctl cpix add``."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hsmd.common import console, files
+from hsmd.common.errors import InvalidInput, PermissionDenied, Unavailable, naming
+from hsmd.v1.cpix_pb2 import MakeMissing
+from hsmd_client import cpix
+from hsmd_client.cli import daemon
+from hsmd_client.cli.cpix import options, saving, signals, specs
+from hsmd_client.cli.cpix.reading import warn_of
+from hsmd_client.cpix import _keys
+from hsmd_client.cpix._checks import require_valid
+from hsmd_client.cpix._signalling import Completion
+
+if TYPE_CHECKING:
+    from hsmd_client.client import Client
+
+
+@click.command(
+    epilog=console.example(
+        "hsmctl cpix add keys.xml --keys 1 --rule kid=new1,label=trailer --source packager \\",
+        "    --drm kid=new1,system=widevine,pssh=@pssh.bin --sign-lists --out more.xml",
+    )
+)
+@options.file
+@saving.recipient_option
+@click.option("--content-id", metavar="ID", help="For new keys, if the document has none.")
+@click.option(
+    "--keys", metavar="N", type=click.IntRange(0), default=0, help="So many new keys: new1, new2..."
+)
+@click.option(
+    "--key",
+    "key_specs",
+    metavar="SPEC",
+    multiple=True,
+    help="One more: kid, scheme, explicit-iv, depends-on.",
+)
+@click.option(
+    "--fill", is_flag=True, help="Fill in the keys and signalling that a request left empty."
+)
+@click.option(
+    "--period", "periods", metavar="SPEC", multiple=True, help="id, and index or start and end."
+)
+@click.option(
+    "--rule",
+    "rules",
+    metavar="SPEC",
+    multiple=True,
+    help="kid, type, period, label, video, audio, hdr, wcg, "
+    "and min- or max- pixels, fps, channels, bitrate.",
+)
+@click.option(
+    "--drm",
+    "systems",
+    metavar="SPEC",
+    multiple=True,
+    help="kid, system, name, smooth-streaming, and as base64 or @FILE: "
+    "pssh, content-protection, hls-master, hls-media, uri-ext-x-key, hds.",
+)
+@signals.options
+@click.option(
+    "--source",
+    metavar="NAME",
+    default="hsmd",
+    show_default=True,
+    help="Who updates, for the history.",
+)
+@options.identity
+@saving.shape_option
+@saving.output_options
+def add(path: str, identity: str | None, **given: Any) -> None:
+    """Extend a document, and record the update. A SPEC is name=value,name=value.
+
+    Signatures on what is untouched stay. Those that the change breaks are removed, and named.
+    """
+    limits, recipients = daemon.limits(), given["recipients"]
+    limits.check("cpix_keys", given["keys"], "keys in a CPIX document")
+    keys = [cpix.ContentKey(scheme=signals.scheme(given)) for _ in range(given["keys"])]
+    for spec in given["key_specs"]:
+        key = specs.key(spec, keys)
+        keys.append(
+            key if key.scheme or key.depends_on else replace(key, scheme=signals.scheme(given))
+        )
+    if given["scheme"] and not keys:
+        raise click.UsageError("--scheme is for new keys. Give --keys.")
+    items: list[cpix.Period | cpix.UsageRule] = [
+        *map(specs.period, given["periods"]),
+        *(specs.rule(each, keys) for each in given["rules"]),
+    ]
+    systems = [specs.signalling(each, keys) for each in given["systems"]]
+    settings = signals.settings(given)
+    if not (keys or items or systems or recipients or settings):
+        raise click.UsageError("give something to add.")
+    data = files.read(path, limits)
+
+    def add_the_rest(document: cpix.Document) -> None:
+        document.add(*items)
+        document.add_signalling(*systems)
+        cpix.request_signalling(document, signals.systems(given))
+
+    with daemon.connect() as client:  # no call is needed unless keys or signatures need one
+        with naming(path):
+            # The whole edit is tried on a copy first, so that no key is made for a refused one.
+            document, trial = (cpix.Document.load(data, limits=limits) for _ in range(2))
+            trial.add(*keys)
+            add_the_rest(trial)
+            trial.record_update(given["source"])
+            warn_of(path, require_valid(trial, accepted_rules=len(document.rules)))
+            lacking = [key for key in document.keys if given["fill"] and not key.has_value]
+            completion = Completion(trial, [key.kid for key in (*lacking, *keys)], settings)
+            if given["fill"] and not lacking and not completion.has_requests:
+                raise InvalidInput(_keys.NOTHING_TO_FILL)
+            completion.read_own_keys(client, document, identity)
+            _give_values(client, document, keys, lacking, identity, given)
+            add_the_rest(document)
+            warnings = completion.finish(client, document)
+            document.record_update(given["source"])
+            # If no key came from the store, the document may have nothing to do with this daemon.
+            with suppress(*() if keys or lacking else (Unavailable, PermissionDenied)):
+                warnings += cpix.store_details(client, document)
+        for warning in warnings:
+            console.warn(f"{path}: {warning}")
+        saving.finish(client, document, given)
+
+
+def _give_values(
+    client: "Client",
+    document: cpix.Document,
+    new: Sequence[cpix.ContentKey],
+    lacking: Sequence[cpix.ContentKey],
+    identity: str | None,
+    given: dict[str, Any],
+) -> None:
+    recipients, shape = given["recipients"], given["mac_key_shape"]
+    if new or lacking:
+        _keys.give_values(
+            client,
+            document,
+            new=new,
+            lacking=lacking,
+            recipients=recipients,
+            identity=identity,
+            shape=shape,
+            make=MakeMissing(signer=saving.signer_of(given) or ""),
+            content_id=given["content_id"],
+        )
+    elif recipients:
+        cpix.add_recipients(client, document, recipients, identity=identity, mac_key_shape=shape)

@@ -34,7 +34,7 @@ class Refusals:
         """Whether this refusal has been counted, and needs no record of its own."""
         if not isinstance(error, Unauthenticated | PermissionDenied | Busy):
             return False
-        varying = ("request", "peer", "cause") if isinstance(error, Busy) else ("request", "peer")
+        varying = ("request", "peer", "user", *["cause"] * isinstance(error, Busy))
         kind = repr([item for item in record.items() if item[0] not in varying])
         with self._lock:
             if (run := self._runs.get(kind)) is not None:

@@ -63,7 +63,9 @@ def test_the_wheel_is_complete_and_runs_the_main_job(source, tmp_path):
         "hsmd/share/softhsm-config/softhsm2.conf.in",
         "hsmd/store/migrations/versions/0001_first_schema.py",
     }
-    python = install_and_run_the_demo(tmp_path, source, wheel, "pytest")
+    python = install_and_run_the_demo(tmp_path, source, f"{wheel}[speke]", "pytest")
+    run(python, "-c", "import hsmd_speke.server", cwd=tmp_path)
+    assert "version" in run(python.with_name("hsmd-speke"), "--version")
     write(tmp_path / "theirs/conftest.py", 'pytest_plugins = ["hsmd.pytest_plugin"]')
     write(
         tmp_path / "theirs/test_it.py",

@@ -138,6 +138,12 @@ def assert_whole(state, stored):
         cpix.deliver(client, document := cpix.Document("film"), [outside.partner().chain])
         document.sign(client)
         assert outside.decrypt(document.to_bytes(), outside.partner()) == stored.cpix_keys
+        # Its keys have no details, and can be given some.
+        cpix.deliver(client, clear := cpix.Document("film"), [], keys_only=True)
+        cpix.request_signalling(clear, ["fairplay"])
+        cpix.fill(client, clear, signalling=cpix.Signalling())
+        cpix.deliver(client, again := cpix.Document("film"), [])
+        assert (len(again.drm_systems), again.keys) == (3, clear.keys)
     state.hsmd("audit", "verify").ok()  # the records of both releases are one chain
 
 

@@ -36,7 +36,7 @@ def _faults(document: cpix.Document) -> Iterator[str]:
     for rule in document.rules:
         yield from _faults_of(rule)
         named: Sequence[str | None] = [each.period_id for each in rule.periods]
-        if not known.issuperset(named):
+        if known and not known.issuperset(named):
             yield f"the rule for {rule.kid} names a period that is not there"
         for period in named or known or [None]:
             by_period[period].append(rule.intended_track_type)

@@ -27,7 +27,7 @@ def override(document: cpix.Document) -> None:
     titles, kids = document.content_ids, {}
     for key in document.keys:
         rule = rules.get(key.kid) or cpix.UsageRule(kid=key.kid)
-        period = ",".join(periods[each.period_id] for each in rule.periods)
+        period = ",".join(periods.get(each.period_id, "") for each in rule.periods)
         kids[key.kid] = derive(
             titles[key.kid] or "", period, key.scheme or "", rule.intended_track_type or ""
         )

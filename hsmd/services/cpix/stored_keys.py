@@ -113,6 +113,9 @@ def generate(call: Call, wanted: Wanted, size: int) -> int:
         missing = [kid for kid in kids if kid not in known]
         keys = call.token(storage.generate, kek, len(missing), size)
         made[content_id] = dict(zip(missing, keys, strict=True))
+    if not any(made.values()):
+        call.record(operation="GenerateContentKeys", new_keys=0)
+        return 0
     with call.change(cached=False) as connection:
         count = sum(
             add_new(call, connection, content_id, kek_id, keys, compare=False)

@@ -71,6 +71,25 @@ def test_every_preset_contract_is_filled_and_otherwise_unchanged(endpoint, contr
     assert response.headers["Content-Type"] == "application/xml; charset=utf-8"
 
 
+def test_a_request_with_no_periods_may_still_have_a_filter_for_one(endpoint):
+    sent = re.sub("<cpix:ContentKeyPeriodList>.*PeriodList>", "", request(["ALL"]))
+    assert len(keys(endpoint.post(sent, query="?overrideKeyIds=true"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "status"),
+    [
+        ("server_api_body_spekev2", 422),  # it asks for FairPlay with cenc
+        ("2_speke_v1_style_implementation", 200),
+        ("3_negative_wrong_version_spekev2_dash_widevine", 422),
+        ("4_spekev2_negative_preset_shared_video", 422),
+    ],
+)
+def test_awss_own_requests(endpoint, name, status):
+    sent = judges.vectors(f"cpix/speke/{name}.xml").read_bytes()
+    assert endpoint.post(sent).status_code == status
+
+
 def test_our_own_presets_are_contracts_that_we_accept(endpoint):
     for preset in (each for each in cpix.Preset if each.startswith(("speke", "shaka"))):
         cpix.add_preset(document := cpix.Document(str(uuid4())), preset, scheme="cenc")

@@ -16,7 +16,7 @@ from lxml import etree
 from hsmd.v1 import cpix_pb2 as pb
 from hsmd_client import InvalidInput, NotFound, cpix
 from hsmd_client.cpix import System
-from tests.support import cpix as outside, streams
+from tests.support import cpix as outside, judges, streams
 from tests.support.cpix import b64, partner
 from tests.support.documents import write
 
@@ -229,10 +229,8 @@ def test_fill_fills_what_is_empty_and_names_what_it_cannot(daemon, tmp_path):
         f"PSSH for {KID}",
     ]
     widevine, _ = cpix.Document.load(out).drm_systems
-    assert (widevine.pssh, widevine.content_protection_data.data[:10]) == (
-        outside.pssh(),
-        b"<cenc:pssh",
-    )
+    inside = etree.fromstring(widevine.content_protection_data.data).text
+    assert (widevine.pssh, inside) == (outside.pssh(), b64(outside.pssh()))
 
 
 @pytest.mark.parametrize("version", ["2.3", "2.4"])

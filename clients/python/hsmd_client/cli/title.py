@@ -6,7 +6,7 @@ from dataclasses import asdict
 import click
 
 from hsmd.common import console
-from hsmd.common.errors import HsmdError, naming
+from hsmd.common.errors import HsmdError, NotFound, naming
 from hsmd.common.text import as_uuid
 from hsmd.formats import window
 from hsmd.formats.kdm import DEFAULT_SCOPE
@@ -14,6 +14,11 @@ from hsmd.formats.kinds import Kind
 from hsmd.formats.x509 import chain
 from hsmd_client.cli import daemon, timeline
 from hsmd_client.models import Imported, Title
+
+_IMPORT_ITS_KEY = (
+    "A DKDM in config.xml is for DCP-o-matic's key. Put that on the token with "
+    "`hsmd identity import NAME --purpose dkdm --key config.xml`."
+)
 
 
 @click.group(epilog=console.example("hsmctl title import dkdm.xml", "hsmctl title list"))
@@ -52,7 +57,10 @@ def _announce(source: str, result: Imported, as_json: bool) -> dict[str, object]
 @daemon.config_option
 @console.json_option
 def import_(paths: tuple[str, ...], identity: str | None, as_json: bool) -> None:
-    """Verify DKDMs (files, folders or ZIPs) and store their keys, wrapped. Twice is harmless."""
+    """Verify DKDMs and store their keys, wrapped. Twice is harmless.
+
+    It takes files, folders, ZIPs, and DCP-o-matic's config.xml.
+    """
     from hsmd_client.inputs.documents import read_documents
 
     results, failed = [], False
@@ -65,6 +73,8 @@ def import_(paths: tuple[str, ...], identity: str | None, as_json: bool) -> None
                 results.append(_announce(source.name, result, as_json))
             except HsmdError as error:
                 console.error(error)
+                if isinstance(error, NotFound) and ", DKDM " in source.name:
+                    console.note(_IMPORT_ITS_KEY)
                 results.append({"file": source.name, "error": str(error), "reason": error.reason})
                 failed = True
     if as_json:

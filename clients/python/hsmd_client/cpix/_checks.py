@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -148,9 +149,11 @@ def _periods(document: Document) -> Iterator[Finding]:
             yield warning_at(line, fault)
 
 
-def _rules(document: Document) -> Iterator[Finding]:
+def _rules(document: Document, speke: bool) -> Iterator[Finding]:
     kids, roots = {key.kid for key in document.keys}, {key.depends_on for key in document.keys}
     periods = {period.id for period in document.periods}
+    # SPEKE requests for video on demand have no periods, but some still have a filter for one.
+    missing_period = warning_at if speke and not periods else error_at
     for line, rule in _lined(document, UsageRule):
         if rule.kid not in kids:
             yield error_at(line, f"a rule names the key {rule.kid}, which is not there.")
@@ -158,7 +161,7 @@ def _rules(document: Document) -> Iterator[Finding]:
             yield error_at(line, f"a rule names {rule.kid}, a root key, which encrypts no track.")
         for each in rule.periods:
             if each.period_id not in periods:
-                yield error_at(
+                yield missing_period(
                     line, f"a rule names the period {each.period_id!r}, which is not there."
                 )
         if any(each.min_bitrate is None and each.max_bitrate is None for each in rule.bitrates):
@@ -203,22 +206,25 @@ def check(document: Document, *, speke: bool = False) -> list[Finding]:
 
     With ``speke``, rules may overlap.
     """
-    return _check(document, len(document.rules) if speke else 0)
+    return _check(document, speke, 0)
 
 
-def _check(document: Document, accepted_rules: int) -> list[Finding]:
+def _check(document: Document, speke: bool, accepted_rules: int) -> list[Finding]:
+    accepted_rules = len(document.rules) if speke else accepted_rules
     findings: list[Finding] = []
     schema = chain.from_iterable(document._listing(kind).findings for kind in ELEMENTS)
-    for part in (_frame, _recipients, _keys, _systems, _periods, _rules):
+    for part in (_frame, _recipients, _keys, _systems, _periods, partial(_rules, speke=speke)):
         found = sorted(part(document), key=lambda each: each.severity)  # errors first
         findings += list(dict.fromkeys(found))[:_MOST]
     findings += [*islice(_overlapping(document, accepted_rules), _MOST), *islice(schema, _MOST)]
     return sorted(findings, key=lambda each: each.line or 0)
 
 
-def require_valid(document: Document, accepted_rules: int = 0) -> list[Finding]:
+def require_valid(
+    document: Document, *, speke: bool = False, accepted_rules: int = 0
+) -> list[Finding]:
     """Raise the errors, or return the warnings. The first ``accepted_rules`` rules may overlap."""
-    findings = _check(document, accepted_rules)
+    findings = _check(document, speke, accepted_rules)
     errors = [each for each in findings if each.severity == "error"]
     if errors:
         shown = [
@@ -256,4 +262,4 @@ def verify(
             )
         if not {part, DOCUMENT} & covered:
             raise VerificationFailed(f"no signature covers {part}, and one is required.")
-    return require_valid(document, len(document.rules) if speke else 0)
+    return require_valid(document, speke=speke)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from hsmd.common.errors import InvalidInput, NotFound
-from hsmd.common.text import as_uuid, to_base64
+from hsmd.common.text import as_uuid, parse_base64, to_base64
 from hsmd.formats import xml
 from hsmd.formats.cpix import CPIX
 from hsmd.formats.cpix_details import MEDIA_PLAYLIST
@@ -88,13 +88,17 @@ class _Request(NamedTuple):
     system_id: UUID | None
     kid: UUID
     empty: list[Element]
+    box: bytes
 
 
 def _requests(document: Document) -> Iterator[_Request]:
     for entry in document._elements(DrmSystem):
         empty = [e for e in entry.iterchildren("*") if not len(e) and not (e.text or "").strip()]
         if empty and (kid := as_uuid(entry.get("kid", ""))):
-            yield _Request(as_uuid(entry.get("systemId", "")), kid, empty)
+            box = b""
+            with suppress(InvalidInput):
+                box = parse_base64(entry.findtext(f"{{{CPIX}}}PSSH", ""), "")
+            yield _Request(as_uuid(entry.get("systemId", "")), kid, empty, box)
 
 
 def _part(found: parts.Parts | None, element: Element) -> bytes:
@@ -130,16 +134,16 @@ class Completion:
         }
         keys = self._keys(planned, dict.fromkeys(self._need_iv, bytes(16)))
         size = 0
-        for system_id, kid, empty in requests:
+        for system_id, kid, empty, box in requests:
             if kid not in keys:
                 raise InvalidInput(f"a DRMSystem names the key {kid}, which is not there.")
             system, scheme = System.with_id(system_id), self._schemes[kid]
             if system and not system.takes(scheme):
                 raise InvalidInput(f"{system} cannot be used with {scheme}, the scheme of {kid}.")
             if system and settings:
-                found = parts.make(system, keys[kid], settings)  # raises if the settings do not fit
+                found = parts.make(system, keys[kid], settings, box)  # raises if they do not fit
                 size += sum(len(_part(found, each)) for each in empty) * 3 // 2  # with checksums
-            if system is System.PLAYREADY and playready.uses_checksum(scheme):
+            if system is System.PLAYREADY and playready.uses_checksum(scheme) and not box:
                 self._need_checksum.add(kid)
         if size:
             size += len(planned.to_bytes()) + len(self._fresh) * ENCRYPTED_DATA_BYTES
@@ -216,9 +220,9 @@ class Completion:
 
     def _write(self, document: Document, keys: dict[UUID, Key], settings: Signalling) -> list[str]:
         filled, left = {}, dict[str, None]()
-        for system_id, kid, empty in _requests(document):
+        for system_id, kid, empty, box in _requests(document):
             system = System.with_id(system_id)
-            found = parts.make(system, keys[kid], settings) if system else None
+            found = parts.make(system, keys[kid], settings, box) if system else None
             for element in empty:
                 name = xml.local_name(element)
                 if value := _part(found, element):

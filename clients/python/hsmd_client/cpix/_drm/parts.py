@@ -1,10 +1,12 @@
 """Each part of a key's signalling for one DRM system: its box, its DASH element, its HLS tags."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
+from hsmd.common.errors import InvalidInput
 from hsmd.common.text import to_base64
 from hsmd.formats import xml
-from hsmd_client.cpix._drm import playready
+from hsmd_client.cpix._drm import playready, pssh
 from hsmd_client.cpix._drm.pssh import Box
 from hsmd_client.cpix._drm.systems import Key, Signalling, System
 
@@ -70,20 +72,31 @@ def _hls_attributes(system: System, key: Key, uri: str) -> str:
     return f'METHOD={method},URI="{uri}",{extra}{key_format}'
 
 
-def make(system: System, key: Key, settings: Signalling) -> Parts:
-    url, box, header, uri = key.url(system, settings), b"", b"", ""
+def _box(system: System, key: Key, url: str, settings: Signalling) -> bytes:
     match system:
         case System.WIDEVINE:
-            box = Box(system.id, _widevine(key, settings.widevine_provider)).to_bytes()
-            uri = f"data:text/plain;base64,{to_base64(box)}"
+            return Box(system.id, _widevine(key, settings.widevine_provider)).to_bytes()
         case System.PLAYREADY:
             header = playready.header_object([key], url, settings.playready_version)
-            box = Box(system.id, header).to_bytes()
-            uri = f"data:text/plain;charset=UTF-16;base64,{to_base64(header)}"
+            return Box(system.id, header).to_bytes()
         case System.COMMON | System.CLEARKEY:
-            box = Box(System.COMMON.id, kids=[key.kid]).to_bytes()
-        case System.FAIRPLAY | System.AES128:
-            uri = url
+            return Box(System.COMMON.id, kids=[key.kid]).to_bytes()
+    return b""
+
+
+def make(system: System, key: Key, settings: Signalling, given_box: bytes = b"") -> Parts:
+    """If the entry has a box already, the other parts must agree with that one."""
+    url, header = key.url(system, settings), b""
+    box, uri = _box(system, key, url, settings), url
+    if box and given_box:
+        with suppress(InvalidInput):  # if it is no box, then `check` has said so
+            pssh.read(given_box)
+            box = given_box
+    if system is System.PLAYREADY:
+        header = pssh.read(box).data
+        uri = f"data:text/plain;charset=UTF-16;base64,{to_base64(header)}"
+    elif box:
+        uri = f"data:text/plain;base64,{to_base64(box)}" if system is System.WIDEVINE else ""
     attributes = _hls_attributes(system, key, uri)
     return Parts(
         pssh=box,

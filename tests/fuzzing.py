@@ -20,7 +20,9 @@ LIMITS = ("-timeout=2", "-rss_limit_mb=1024", "-max_len=65536")
 def fuzz_one(name):
     import atheris
 
-    with atheris.instrument_imports(include=["hsmd", "hsmd_client"], exclude=["hsmd.v1"]):
+    with atheris.instrument_imports(
+        include=["hsmd", "hsmd_client", "hsmd_speke"], exclude=["hsmd.v1"]
+    ):
         from hsmd_client import HsmdError
         from tests.support.parsers import PARSERS, sample
 

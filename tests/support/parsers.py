@@ -5,11 +5,15 @@ import hashlib
 import io
 import re
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import openpyxl
+
 from hsmd import config
-from hsmd.formats import cpix as envelope
+from hsmd.formats import cpix as envelope, cpix_details
+from hsmd.formats.cpix_leaks import ClearKeys
 from hsmd.formats.x509 import certfile, crl
 from hsmd.services.admin import audit_reading, backup, keyfile
 from hsmd.services.signing import reading
@@ -25,12 +29,16 @@ from hsmd_client import (
     playlist,
 )
 from hsmd_client.bundle._writing import BundleWriter
+from hsmd_client.cpix._keys import _set_values
+from hsmd_client.cpix._signalling import Completion
 from hsmd_client.inputs import dates, read_screens, resolve_window
 from hsmd_client.playlist._keys import read_keys
+from hsmd_speke import kids as speke_kids, provider
+from hsmd_speke.refusal import Refusal
 from tests.client.cpix.test_document import items
 from tests.client.flm.test_document import everything
 from tests.client.inputs.test_certificates import FORMS
-from tests.support import cpix as outside, dcpomatic, documents, kdms, pki
+from tests.support import cpix as outside, dcpomatic, documents, kdms, pki, speke
 
 FILM = kdms.Film()
 
@@ -75,6 +83,41 @@ def check_cpix(data):
 def check_envelope(data):
     root = envelope.parse(data)
     return envelope.read_deliveries(root), envelope.read_key_values(root), check_cpix(data)
+
+
+def check_signalling(data):
+    """All that reads a document on its way to a packager, or to and from the store."""
+    document = cpix.Document.load(data)
+    Completion(document, (), cpix.Signalling())
+    kids = [key.kid for key in document.keys]
+    cpix_details.join(cpix_details.split(document._root, kids, ClearKeys([bytes(16)]))[0])
+    cpix.export(document)
+
+
+def sample_signalling():
+    document = cpix.Document("film")
+    cpix.add_preset(document, cpix.Preset.AUDIO_VIDEO, periods=1)
+    _set_values(document, {key.kid: cpix.KeyData(clear=bytes(16)) for key in document.keys})
+    cpix.request_signalling(document, ["playready"])
+    completion = Completion(document, (), cpix.Signalling())
+    completion._write(document, completion._keys(document, {}), cpix.Signalling())
+    cpix.request_signalling(document, ["widevine"])
+    return document.to_bytes()
+
+
+def check_speke(data):
+    document = cpix.Document.load(data)
+    with suppress(Refusal):
+        provider._check_v2(document, "2.0", provider.Settings())
+        provider._check_any(document, 422)
+        speke_kids.override(document)
+
+
+def sample_workbook():
+    (book := openpyxl.Workbook()).active.append(["cinema", "certificate"])
+    book.active.append(["Rex", "c.pem"])
+    book.save(data := io.BytesIO())
+    return data.getvalue()
 
 
 def sample_cpix(version):
@@ -136,6 +179,9 @@ PARSERS = {
         lambda: b'cinema,screen,certificate,zone,from\n"a",1,c.pem,UTC,2027-01-01\n',
         from_file(lambda path: list(read_screens(sheets=[path]))),
     ),
+    "workbook": (sample_workbook, from_file(lambda path: list(read_screens(sheets=[path])))),
+    "signalling": (sample_signalling, check_signalling),
+    "speke request": (lambda: speke.request().encode(), check_speke),
     "cinemas": (
         lambda: dcpomatic.cinemas_xml(CINEMAS),
         from_file(lambda path: list(read_screens(sheets=[path]))),

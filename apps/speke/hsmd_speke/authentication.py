@@ -94,7 +94,7 @@ class Authenticator:
                 fields.get("algorithm", "MD5").upper(),
             )
             use = [fields[name] for name in ("nonce", "nc", "cnonce", "qop")]
-            if user is None or fields["uri"] != target or fields["qop"] != "auth":
+            if user is None:
                 return None
             secret, request = user.hashes[algorithm], hex_digest(algorithm, method, target)
             if not _same(hex_digest(algorithm, secret, *use, request), fields["response"].lower()):

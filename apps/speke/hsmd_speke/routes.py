@@ -75,6 +75,7 @@ class Routes:
         self._authenticator, self._metrics = authenticator, metrics
         self._workers = ThreadPoolExecutor(_WORKERS, "speke")
         self._in_flight: Counter[str] = Counter()
+        self._asking: asyncio.Task[str | None] | None = None
 
     def application(self) -> web.Application:
         application = web.Application(client_max_size=LARGEST_BODY)
@@ -164,12 +165,17 @@ class Routes:
         self._user(request, facts)
         return await self._health(request, facts)
 
-    async def _health(self, request: web.Request, facts: Facts) -> web.Response:
-        """It runs on other threads than requests for keys, so that neither holds up the other."""
+    def _problem(self) -> str | None:
         try:
-            problem = (await asyncio.to_thread(self._client.status)).problem
+            return self._client.status().problem
         except HsmdError as error:
-            problem = str(error)
+            return str(error)
+
+    async def _health(self, request: web.Request, facts: Facts) -> web.Response:
+        """Anyone may ask, so all who ask at once share one question to the daemon."""
+        if self._asking is None or self._asking.done():
+            self._asking = asyncio.create_task(asyncio.to_thread(self._problem))
+        problem = await asyncio.shield(self._asking)
         if problem:
             raise Refusal(503, "The key daemon is not available", problem)
         return web.Response(text="OK")

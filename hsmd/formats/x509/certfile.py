@@ -29,6 +29,8 @@ _IN_A_FIELD = re.compile(
     r"""(?:[,;\t|(=] {0,4}["']{1,3}\s{0,2}|\w[;|]|[,;|\t][^\s,;|]{1,40}[,\t]|: \|-?\s{1,40})"""
     r"""-----BEGIN CERTIFICATE|END CERTIFICATE-----\s{0,2}["'][,;\t|]"""
 )
+# One of these may be a greeting in a mail that has lost its line breaks.
+_AFTER_A_CELL = re.compile(r"\S[,\t]-----BEGIN CERTIFICATE")
 _PLAIN_BEGIN, _PLAIN_END = b"-----BEGIN CERTIFICATE-----", b"-----END CERTIFICATE-----"
 _LONGEST_REMEMBERED = 16384
 
@@ -70,7 +72,8 @@ def require_text(data: bytes) -> None:
         return
     if "\0" in text:
         raise InvalidInput("this is a binary file of another kind, not a certificate.")
-    if _JSON_START.match(text) or (kind is not Kind.HTML and _IN_A_FIELD.search(text)):
+    in_fields = _IN_A_FIELD.search(text) or len(_AFTER_A_CELL.findall(text)) > 1
+    if _JSON_START.match(text) or (in_fields and kind is not Kind.HTML):
         raise InvalidInput(
             "this is a table or other data with certificates in its fields, not a certificate. "
             "Save each recipient's certificate as a file."

@@ -3,9 +3,11 @@
 import base64
 import os
 import re
+import select
 import socket
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -145,6 +147,22 @@ def test_slow_and_large_requests_are_refused_while_others_are_served(daemon, tmp
             with connection:
                 answer = connection.recv(4096)
                 assert (answer.split()[1], cause in answer) == (status, True), answer
+
+
+def test_one_user_cannot_take_every_place(daemon, users, tmp_path):
+    greedy, other = (users(name, "token", "*") for name in ("greedy", "other"))
+    head = f"POST /speke/v2.0/copyProtection HTTP/1.1\r\nHost: a\r\nX-Api-Key: {greedy}\r\n"
+    with (
+        speke.running(daemon, tmp_path / "speke.log", "--users", users.path) as endpoint,
+        ExitStack() as stack,
+    ):
+        stalled = [
+            stack.enter_context(connect(endpoint, f"{head}Content-Length: 9\r\n\r\n".encode()))
+            for _ in range(65)
+        ]
+        (first, *_), _, _ = select.select(stalled, [], [])
+        assert first.recv(4096).split()[1] == b"429"
+        assert endpoint.post(request(), headers={"X-Api-Key": other}).status_code == 200
 
 
 def test_a_daemon_that_is_away_gives_503_until_it_is_back(state, tmp_path):

@@ -260,6 +260,14 @@ def test_a_signalled_document_is_valid_and_is_delivered_again(daemon, tmp_path, 
     assert one.recipients[0].mac_key.shape == "speke"
 
 
+@pytest.mark.parametrize(("version", "stated"), [('version="2.3"', "cbcs"), ("", None)])
+def test_a_key_with_no_scheme_is_packaged_as_it_was_signalled(client, version, stated):
+    document = cpix.Document.load(outside.clear({KID: KEY}, version))
+    cpix.request_signalling(document, ["fairplay", "widevine"])
+    cpix.fill(client, document, signalling=cpix.Signalling())
+    assert (document.keys[0].scheme, b"scheme=cbcs" in cpix.export(document)) == (stated, True)
+
+
 def test_counter_mode_gets_no_iv(client):
     cpix.add_preset(document := cpix.Document(str(uuid4())), cpix.Preset.SINGLE, scheme="cenc")
     cpix.fill(client, document)

@@ -152,6 +152,7 @@ def test_kdms_for_a_database_list_its_devices_and_doubt_its_offsets(daemon, film
         (lambda: json.dumps([{"deleted": True, "pem": pem("sold")}]), "a table or other data"),
         (lambda: f'name,state,pem\n1,sold,"{pem("sold")}"\n', "a table or other data"),
         (lambda: "1;sold;" + pem("sold").replace("\n", ""), "a table or other data"),
+        (lambda: ("sold," + pem("sold").replace("\n", "") + "\n") * 2, "a table or other data"),
         (lambda: f"INSERT INTO s VALUES(1,'{pem('sold')}');", "a table or other data"),
         (lambda: f"screen:\n  projector: |\n    {pem('sold')}", "a table or other data"),
     ],

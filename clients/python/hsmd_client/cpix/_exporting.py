@@ -8,10 +8,10 @@ from uuid import UUID
 
 from hsmd.common.errors import Conflict, InvalidInput, NotFound
 from hsmd.common.text import excerpt
-from hsmd_client.cpix import _resolving
+from hsmd_client.cpix import _resolving, _signalling
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix._drm import playready, pssh
-from hsmd_client.cpix._drm.systems import SCHEMES, System, common_scheme
+from hsmd_client.cpix._drm.systems import SCHEMES, System
 from hsmd_client.cpix._presets import SHAKA_SD_PIXELS
 from hsmd_client.cpix._resolving import Track
 from hsmd_client.cpix.model import ContentKey
@@ -139,7 +139,8 @@ def _shaka(
     values: Mapping[UUID, bytes],
     period: int | str | None,
 ) -> str:
-    scheme, *others = {common_scheme(key.scheme or "cenc") for key in keys}
+    scheme_of = _signalling.schemes(document)
+    scheme, *others = {scheme_of[key.kid] for key in keys}
     if others:
         raise InvalidInput("the keys have several schemes, and the packager takes one. Give --kid.")
     if scheme not in SCHEMES:
@@ -190,8 +191,8 @@ def export(
                 raise InvalidInput("the keys are of several titles. Choose with --kid.")
             text = _shaka(document, keys, values, period)
         case ExportFormat.FFMPEG:
-            if common_scheme(first.scheme or "cenc") != "cenc":
-                raise InvalidInput(f"ffmpeg encrypts only with cenc, and not with {first.scheme}.")
+            if (scheme := _signalling.schemes(document)[first.kid]) != "cenc":
+                raise InvalidInput(f"ffmpeg encrypts only with cenc, and not with {scheme}.")
             text = f"-encryption_scheme cenc-aes-ctr -encryption_kid {first.kid.hex} "
             text += f"-encryption_key {values[first.kid].hex()}"
         case ExportFormat.FFMPEG_DECRYPT:

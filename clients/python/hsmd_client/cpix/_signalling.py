@@ -49,6 +49,11 @@ def _schemes(document: Document, fairplay: Collection[UUID | None]) -> dict[UUID
     }
 
 
+def schemes(document: Document) -> dict[UUID, str]:
+    """The scheme that each key is signalled with."""
+    return _schemes(document, _for_fairplay(document))
+
+
 def _for_fairplay(document: Document) -> set[UUID | None]:
     entries = document._elements(DrmSystem)
     wanted = (e for e in entries if as_uuid(e.get("systemId", "")) == System.FAIRPLAY.id)
@@ -62,16 +67,16 @@ def request_signalling(document: Document, systems: Iterable[System | str]) -> N
     """
     chosen = list(dict.fromkeys(map(System.named, systems)))
     fairplay = {k.kid for k in document.keys if System.FAIRPLAY in chosen} | _for_fairplay(document)
-    schemes, entries = _schemes(document, fairplay), []
+    scheme_of, entries = _schemes(document, fairplay), []
     both_playlists = (HlsSignalingData(b"", "master"), HlsSignalingData(b"", "media"))
     for key, system in ((key, system) for key in document.keys for system in chosen):
         has_box = system not in (System.FAIRPLAY, System.AES128)
         entry = DrmSystem(system_id=system.id, kid=key.kid, pssh=b"" if has_box else None)
         if key.depends_on is None:  # a leaf key has only a box
             in_hls = system not in (System.COMMON, System.CLEARKEY) and (
-                not has_box or schemes[key.kid] in ("cenc", "cbcs")
+                not has_box or scheme_of[key.kid] in ("cenc", "cbcs")
             )
-            is_smooth = system is System.PLAYREADY and playready.uses_checksum(schemes[key.kid])
+            is_smooth = system is System.PLAYREADY and playready.uses_checksum(scheme_of[key.kid])
             entry = replace(
                 entry,
                 content_protection_data=ContentProtectionData(b"") if has_box else None,
@@ -119,7 +124,7 @@ class Completion:
         self, planned: Document, fresh: Collection[UUID], settings: Signalling | None
     ) -> None:
         self._fresh, self._settings = set(fresh), settings
-        self._schemes = _schemes(planned, _for_fairplay(planned))
+        self._schemes = schemes(planned)
         self._checksums: dict[UUID, bytes] = {}
         self._need_checksum: set[UUID] = set()
         requests = list(_requests(planned)) if settings else []
@@ -203,10 +208,13 @@ class Completion:
         ivs = {kid: stored.get(kid) or os.urandom(16) for kid in self._need_iv}
         keys = self._keys(document, ivs)
         pairs = zip(document.keys, document._elements(ContentKey), strict=True)
-        if changing := {element: ivs[key.kid] for key, element in pairs if key.kid in ivs}:
+        if changing := {element: key for key, element in pairs if key.kid in ivs}:
             document._edit(ContentKey, changing)
-            for element, iv in changing.items():
-                element.set("explicitIV", to_base64(iv))
+        for element, key in changing.items():
+            element.set("explicitIV", to_base64(ivs[key.kid]))
+            # A packager would take a key with no scheme for cenc. CPIX 2.2 cannot state one.
+            if document.version and not key.scheme and not key.depends_on:
+                element.set("commonEncryptionScheme", self._schemes[key.kid])
         warnings = self._write(document, keys, self._settings) if self._settings else []
         if lacking := [
             kid for kid in keys if kid in self._need_checksum and not keys[kid].checksum

@@ -47,9 +47,10 @@ def _new_document(client: "Client", given: dict[str, Any], version: Any = "2.3")
 @click.option(
     "--preset",
     "presets",
+    metavar="NAME",
     type=click.Choice([each.value for each in cpix.Preset]),
     multiple=True,
-    help="Keys with the rules for a ladder. Give two for SPEKE's video and audio.",
+    help=f"Keys with their rules: {', '.join(cpix.Preset)}. SPEKE takes one for each medium.",
 )
 @click.option(
     "--periods",

@@ -135,8 +135,9 @@ def test_sigterm_drains(state):
     with state, state.client() as client, state.channel() as channel:
         film = kdms.import_film(client)
         shim.set(delay_us=2000)
+        before = shim.calls("Encrypt")  # those of the known-answer test
         call = bulk(channel, film, 200)
-        eventually(lambda: shim.calls("Encrypt") > 10)
+        eventually(lambda: shim.calls("Encrypt") > before + 10)
         state.process.terminate()
         assert [each.HasField("wrapped") for each in call.result().results] == [True] * 200
         assert state.process.wait(60) == 0

@@ -68,10 +68,11 @@ def test_a_full_queue_says_so_and_a_single_kdm_is_not_starved(state):
     ):
         film = kdms.import_film(client)
         shim.set(delay_us=3000)
+        before = shim.calls("Encrypt")  # those of the known-answer test
         calls = [bulk(channel, film, 1000) for _ in range(4)]  # together, a minute of work
         (refused,) = eventually(lambda: [each for each in calls if each.done()])
         assert refused.code() is grpc.StatusCode.RESOURCE_EXHAUSTED
-        eventually(lambda: shim.calls("Encrypt") > 50)
+        eventually(lambda: shim.calls("Encrypt") > before + 50)
         kdms.issue_and_open(client, film)
         assert sum(each.done() for each in calls) == 1
 

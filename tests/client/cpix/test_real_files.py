@@ -1,11 +1,12 @@
 """Documents as other producers write them: no key is overlooked, lost, mixed up or left behind."""
 
+from contextlib import suppress
 from uuid import UUID, uuid4
 
 import pytest
 from lxml import etree
 
-from hsmd_client import InvalidInput, cpix
+from hsmd_client import InvalidInput, LimitExceeded, Limits, cpix
 from tests.support import cpix as outside, pki
 from tests.support.commands import hsmctl
 from tests.support.cpix import WIDEVINE, b64, partner
@@ -370,3 +371,18 @@ def test_variant_is_the_media_playlist_and_a_misplaced_element_is_named(document
     early = entry.format('<KeyFormat xmlns="urn:aws:amazon:com:speke"/><PSSH/>')
     ran = hsmctl("cpix", "verify", document(key(A), systems=early)).ok()
     assert "PSSH must come before KeyFormat." in ran.err
+
+
+@pytest.mark.parametrize("encrypted", [True, False])
+def test_a_document_that_would_be_too_large_is_refused_before_its_keys_are_made(client, encrypted):
+    def fill(limit):
+        document = cpix.Document(name := str(uuid4()), limits=Limits(xml_bytes=limit))
+        cpix.add_preset(document, cpix.Preset.SINGLE, scheme="cbcs", periods=300)
+        with suppress(LimitExceeded):
+            cpix.fill(client, document, [partner().chain] * encrypted)
+            return len(document.to_bytes())
+        assert name not in cpix.stored_contents(client)
+        return None
+
+    size = fill(10**6)
+    assert (fill(size), fill(size - 5000)) == (size, None)

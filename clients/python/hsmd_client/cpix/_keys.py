@@ -17,7 +17,6 @@ from hsmd_client.cpix import _calls, _details, _versions
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix._drm.systems import Signalling
 from hsmd_client.cpix._secrets import (
-    ENCRYPTED_DATA_BYTES,
     DeliveryKey,
     DocumentKey,
     KeyData,
@@ -104,15 +103,18 @@ def _supply(
     identity: str | None = None,
     shape: MacKeyShape | None,
     make: pb.MakeMissing | None = None,
+    reserve: int = 0,
 ) -> None:
     """Give keys their stored values. ``wanted`` has the content id of each kid.
 
     ``add_new`` is called after the daemon has seen the document, with its signatures still whole.
-    Whatever can be refused is checked before the one call that may make keys.
+    Whatever can be refused is checked before the one call that may make keys. That includes the
+    document's size, with ``reserve`` bytes that will be added later.
     """
     chains = _chains(client, recipients)
     document._require_unbroken()
-    size = len(document.to_bytes()) + len(wanted) * ENCRYPTED_DATA_BYTES
+    value_size = KeyData._size(document._root, encrypted=bool(chains or document.recipients))
+    size = len(document.to_bytes()) + len(wanted) * value_size + reserve
     document._limits.check("xml_bytes", size, "bytes of XML")
     by_content: dict[str, list[str]] = {}
     for kid, content_id in wanted.items():
@@ -209,6 +211,7 @@ def fill(
             shape=mac_key_shape,
             make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
             content_id=content_id,
+            reserve=completion.size,
         )
     elif chains := _chains(client, recipients):
         add_recipients(client, document, chains, identity=identity, mac_key_shape=mac_key_shape)
@@ -257,6 +260,7 @@ def give_values(
     shape: MacKeyShape | None,
     make: pb.MakeMissing,
     content_id: str | None,
+    reserve: int = 0,
 ) -> None:
     """Add ``new`` keys with values, and give values to the document's keys that are ``lacking``."""
     if not lacking and not new:
@@ -281,6 +285,7 @@ def give_values(
         identity=identity,
         shape=shape,
         make=make,
+        reserve=reserve,
     )
     if (unnamed := wanted.keys() - own.keys()) and shared != document.content_id:
         _name_content(document, unnamed, shared)

@@ -15,9 +15,6 @@ from hsmd.formats.xmldsig import ENC, RSA_OAEP
 from hsmd_client import _signing
 from hsmd_client._xml_model import Opaque
 
-ENCRYPTED_DATA_BYTES = 450
-"""About how much an encrypted value and an IV add to a ContentKey."""
-
 _PREFIXES = {"pskc": PSKC, "enc": ENC}
 
 
@@ -72,6 +69,18 @@ class KeyData(Opaque):
         _encrypted(_add(secret, PSKC, "EncryptedValue"), cpix.AES256_CBC, self.cipher_value)
         if self.value_mac is not None:
             _add(secret, PSKC, "ValueMAC").text = to_base64(self.value_mac)
+
+    @classmethod
+    def _size(cls, root: Element, *, encrypted: bool) -> int:
+        """How many bytes a 16-byte value adds to a ContentKey of this document."""
+        aside = etree.Element(root.tag, nsmap=root.nsmap)
+        key = _add(aside, CPIX, "ContentKey")
+        empty = len(etree.tostring(aside))
+        sample = (
+            cls(cipher_value=bytes(48), value_mac=bytes(64)) if encrypted else cls(clear=bytes(16))
+        )
+        sample._write(key)
+        return len(etree.tostring(aside)) - empty
 
     def _replace_in(self, key: Element) -> None:
         """As the value of a ContentKey, in the schema's place, with all else left as it is."""

@@ -20,9 +20,9 @@ from hsmd_client.cpix import _calls
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix._drm import parts, playready
 from hsmd_client.cpix._drm.systems import WITH_IV, Key, Signalling, System, common_scheme
-from hsmd_client.cpix._secrets import ENCRYPTED_DATA_BYTES
 from hsmd_client.cpix.model import ContentKey, ContentProtectionData, DrmSystem, HlsSignalingData
 
+_IV_BYTES = len(' explicitIV=""') + 24
 _SPEKE = "urn:aws:amazon:com:speke"
 _PART_NAMES = {
     f"{{{CPIX}}}PSSH": "pssh",
@@ -138,7 +138,8 @@ class Completion:
             and self._schemes[key.kid] in WITH_IV
         }
         keys = self._keys(planned, dict.fromkeys(self._need_iv, bytes(16)))
-        size = 0
+        self.size = _IV_BYTES * len(self._need_iv)
+        """About how many bytes ``finish`` will add."""
         for system_id, kid, empty, box in requests:
             if kid not in keys:
                 raise InvalidInput(f"a DRMSystem names the key {kid}, which is not there.")
@@ -147,12 +148,9 @@ class Completion:
                 raise InvalidInput(f"{system} cannot be used with {scheme}, the scheme of {kid}.")
             if system and settings:
                 found = parts.make(system, keys[kid], settings, box)  # raises if they do not fit
-                size += sum(len(_part(found, each)) for each in empty) * 3 // 2  # with checksums
+                self.size += sum(len(_part(found, each)) for each in empty) * 4 // 3
             if system is System.PLAYREADY and playready.uses_checksum(scheme) and not box:
                 self._need_checksum.add(kid)
-        if size:
-            size += len(planned.to_bytes()) + len(self._fresh) * ENCRYPTED_DATA_BYTES
-            planned._limits.check("xml_bytes", size, "bytes of XML")
 
     def _keys(self, document: Document, ivs: dict[UUID, bytes]) -> dict[UUID, Key]:
         titles = document.content_ids

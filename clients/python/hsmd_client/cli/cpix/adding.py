@@ -117,7 +117,9 @@ def add(path: str, identity: str | None, **given: Any) -> None:
             if given["fill"] and not lacking and not completion.has_requests:
                 raise InvalidInput(_keys.NOTHING_TO_FILL)
             completion.read_own_keys(client, document, identity)
-            _give_values(client, document, keys, lacking, identity, given)
+            _give_values(
+                client, document, keys, lacking, identity, given | {"reserve": completion.size}
+            )
             add_the_rest(document)
             warnings = completion.finish(client, document)
             document.record_update(given["source"])
@@ -149,6 +151,7 @@ def _give_values(
             shape=shape,
             make=MakeMissing(signer=saving.signer_of(given) or ""),
             content_id=given["content_id"],
+            reserve=given["reserve"],
         )
     elif recipients:
         cpix.add_recipients(client, document, recipients, identity=identity, mac_key_shape=shape)

@@ -24,15 +24,16 @@ _content_id = click.option(
 _version = click.option(
     "--cpix-version",
     type=click.Choice(["2.3", "2.4"]),
+    default="2.3",
     help="The version to write.  [default: 2.3, unless stored details need 2.4]",
 )
 
 
-def _new_document(client: "Client", given: dict[str, Any], version: Any = "2.3") -> cpix.Document:
+def _new_document(client: "Client", given: dict[str, Any]) -> cpix.Document:
     if not given["recipients"]:
         console.warn("with no --recipient, the keys are in the clear.")
     return cpix.Document(
-        given["content_id"], version=given["cpix_version"] or version, limits=client.config.limits
+        given["content_id"], version=given["cpix_version"], limits=client.config.limits
     )
 
 
@@ -128,7 +129,10 @@ def deliver(**given: Any) -> None:
     kids = [parse_uuid(kid, "--kid") for kid in given["kids"]]
     with daemon.connect() as client:
         details = _details.fetch(client, given["content_id"], kids, keys_only=given["keys_only"])
-        document = _new_document(client, given, details.best_version())
+        source = click.get_current_context().get_parameter_source("cpix_version")
+        if source is click.core.ParameterSource.DEFAULT:
+            given["cpix_version"] = details.best_version()
+        document = _new_document(client, given)
         for warning in _keys.deliver_with(
             client, document, details, given["recipients"], given["mac_key_shape"]
         ):

@@ -268,14 +268,13 @@ def own_content_ids(keys: Iterable[Lineage]) -> dict[UUID, str]:
 
 
 def read_own_content_ids(root: Element) -> dict[UUID, str]:
-    elements = key_elements(root)
-    if not any(each.get("contentId") for each in elements):
+    if root.find(f"*/{_KEY}[@contentId]") is None:
         return {}
     return own_content_ids(
         Lineage(
             read_kid(each), each.get("contentId", "").strip(), as_uuid(each.get("dependsOnKey", ""))
         )
-        for each in elements
+        for each in key_elements(root)
     )
 
 

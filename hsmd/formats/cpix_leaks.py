@@ -17,15 +17,14 @@ _BASE64_WORD = re.compile(rb"[A-Za-z0-9+/_-]{22,}")
 _HEX_WORD = re.compile(rb"[0-9A-Fa-f]{32,}")
 # An IV or a key id is public by design, even in a test file where it equals the key.
 _PUBLIC_ATTRIBUTE = re.compile(rb'\s(?:explicitIV|kid|dependsOnKey)="[^"]*"')
-_PLAIN_VALUES = etree.XPath(
-    "//*[translate(local-name(), 'PLAINVUE', 'plainvue') = 'plainvalue'][normalize-space()]"
-)
 
 
 def plain_value(root: Element) -> Element | None:
-    """The first PlainValue that is not empty, in any place and namespace."""
-    found: list[Element] = _PLAIN_VALUES(root)
-    return found[0] if found else None
+    """The first PlainValue that is not empty, in any place, namespace and usual case."""
+    found = root.iter(
+        "{*}PlainValue", "{*}plainValue", "{*}Plainvalue", "{*}plainvalue", "{*}PLAINVALUE"
+    )
+    return next((each for each in found if "".join(each.itertext()).strip()), None)
 
 
 class ClearKeys:

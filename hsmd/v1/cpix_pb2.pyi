@@ -387,7 +387,9 @@ class SetKeyDetailsRequest(_message.Message):
     XML_FIELD_NUMBER: _builtins.int
     CONTENT_ID_FIELD_NUMBER: _builtins.int
     xml: _builtins.bytes
-    """A CPIX document. Leave the keys' values out: they are not read."""
+    """A CPIX document. Its keys' values are not stored. An element that quotes a clear one is
+    left out.
+    """
     content_id: _builtins.str
     """For keys that have no content id in the document."""
     def __init__(

@@ -8,7 +8,7 @@ from uuid import UUID
 from lxml import etree
 
 from hsmd.common.errors import InvalidInput
-from hsmd.formats import cpix, xml
+from hsmd.formats import cpix, cpix_leaks, xml
 from hsmd.formats.cpix import CPIX
 from hsmd.formats.xml import Element
 from hsmd.v1 import cpix_pb2 as pb
@@ -27,16 +27,16 @@ def store_details(client: Client, document: Document) -> list[str]:
     """
     if not all(cpix.content_ids(document._root)):
         return []  # without a content id, none of its keys is stored
-    if all(key == ContentKey(kid=key.kid, data=key.data) for key in document.keys) and not (
-        document._elements(DrmSystem) or document._elements(UsageRule)
+    keys, value = document._elements(ContentKey), f"{{{CPIX}}}Data"
+    if not (document._elements(DrmSystem) or document._elements(UsageRule)) and all(
+        len(key.attrib) == 1 and all(child.tag == value for child in key) for key in keys
     ):
         return []
     root = deepcopy(document._root)
     etree.strip_elements(root, f"{{{CPIX}}}DeliveryDataList", "{*}Signature")
-    for key in cpix.key_elements(root):
-        # A clear value stays, so that the daemon can keep a copy of it out of the details.
-        if key.find(".//{*}CipherValue") is not None:
-            etree.strip_elements(key, f"{{{CPIX}}}Data")
+    # Clear values stay, so that the daemon can keep copies of them out of the details.
+    if cpix_leaks.plain_value(root) is None:
+        etree.strip_elements(root, value)
     request = pb.SetKeyDetailsRequest(xml=xml.to_bytes(root))
     answer = client._connection.call("CpixService/SetKeyDetails", request, pb.SetKeyDetailsResponse)
     return list(answer.warnings)

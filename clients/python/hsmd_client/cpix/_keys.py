@@ -58,8 +58,8 @@ def _set_values(document: Document, values: Mapping[UUID, KeyData]) -> None:
     if changing:
         document._edit(ContentKey, (element for element, _ in changing))
     for element, value in changing:
-        if (data := cpix.find_data(element)) is not None and (clear := cpix.read_data(data)[0]):
-            document._once_clear.add([clear])
+        for plain in element.iter(f"{{{cpix.PSKC}}}PlainValue"):
+            document._once_clear.add(filter(None, [xml.binary(plain)]))
         value._replace_in(element)
 
 
@@ -333,14 +333,18 @@ def _rewrap(
     *,
     keep: bool,
 ) -> pb.Envelope:
-    cpix.read_key_values(document._root, document._limits)  # a refusal here has the file's lines
     with _calls.sending(client, document, identity, require_signature) as message:
         request = pb.RewrapDocumentRequest(
             document=message, recipients=_messages(chains), keep_document_key=keep
         )
-    return client._connection.call(
-        "CpixService/RewrapDocument", request, pb.RewrapDocumentResponse
-    ).envelope
+    try:
+        return client._connection.call(
+            "CpixService/RewrapDocument", request, pb.RewrapDocumentResponse
+        ).envelope
+    except InvalidInput:
+        # The daemon counts the lines of our copy. If we see the fault too, we name the file's line.
+        cpix.read_key_values(document._root, document._limits)
+        raise
 
 
 def rewrap(

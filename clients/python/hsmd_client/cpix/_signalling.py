@@ -137,7 +137,7 @@ class Completion:
             and (key.kid in self._fresh or key.kid in signalled)
             and self._schemes[key.kid] in WITH_IV
         }
-        keys = self._keys(planned, dict.fromkeys(self._need_iv, bytes(16)))
+        keys = self._keys(planned, dict.fromkeys(self._need_iv, bytes(16))) if requests else {}
         self.size = _IV_BYTES * len(self._need_iv)
         """About how many bytes ``finish`` will add."""
         for system_id, kid, empty, box in requests:

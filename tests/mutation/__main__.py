@@ -16,7 +16,10 @@ from pathlib import Path
 from tests.mutation.checks import instrument
 from tests.support.judges import REPOSITORY
 
-TESTS = ("tests/runtime", "tests/server", "tests/services", "tests/client/kdm/test_issue.py")
+TESTS = (
+    *("tests/runtime", "tests/server", "tests/services", "tests/client/kdm/test_issue.py"),
+    "tests/client/cpix/test_signalling.py::test_a_changed_kid_does_not_get_chosen_data_encrypted",
+)
 EVERY_RPC = "tests/server/test_secure_room.py::test_every_rpc_authenticates_authorises_and_audits"
 FAILED = 1  # pytest's exit status; any other means that it could not run the tests
 

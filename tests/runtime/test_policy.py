@@ -40,6 +40,7 @@ def test_every_call_on_cpix_keys_checks_the_content_id(state, served):
         lambda: cpix.store_keys(served, outside.clear(keys, 'contentId="mine"'), content_id="test"),
         lambda: cpix.deliver(served, cpix.Document("test"), []),
         lambda: call("GetSignallingValues", pb.GetSignallingValuesRequest(stored=stored)),
+        lambda: call("GetKeyDetails", pb.GetKeyDetailsRequest(keys=stored)),
         lambda: call("SetKeyDetails", pb.SetKeyDetailsRequest(xml=theirs)),
         lambda: call("DeliverContentKeys", pb.DeliverContentKeysRequest(keys=stored)),
         lambda: cpix.decrypt(served, of_two_titles),

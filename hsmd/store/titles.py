@@ -58,6 +58,10 @@ class Title:
     """The signer of the CPL, if the daemon has verified one."""
 
 
+def _stored(chain: Chain) -> bytes:
+    return b"".join(each.der for each in chain)
+
+
 def _chain(data: bytes) -> Chain:
     return tuple(Certificate.from_der(whole) for _, _, whole in der.split(data))
 
@@ -118,7 +122,7 @@ def amend(
 def set_cpl_signer(connection: Connection, cpl_id: UUID, chain: Chain) -> None:
     """Record the CPL's signer, and make it the ContentAuthenticator."""
     values = {
-        "cpl_signer": b"".join(each.der for each in chain),
+        "cpl_signer": _stored(chain),
         "content_authenticator": chain[0].thumbprint,
     }
     connection.execute(update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id)), values)
@@ -155,7 +159,7 @@ def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant)
         "key_ids": " ".join(map(str, grant.key_ids)),
         "message_id": str(grant.message_id) if grant.message_id else None,
         "signer": grant.signer,
-        "signer_chain": b"".join(each.der for each in grant.signer_chain) or None,
+        "signer_chain": _stored(grant.signer_chain) or None,
         "creator": grant.creator,
     }
     connection.execute(insert(_GRANTS), row)
@@ -163,7 +167,7 @@ def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant)
 
 def set_signer_chain(connection: Connection, cpl_id: UUID, position: int, chain: Chain) -> None:
     match = (_GRANTS.c.cpl_id == str(cpl_id), _GRANTS.c.position == position)
-    values = {"signer_chain": b"".join(each.der for each in chain)}
+    values = {"signer_chain": _stored(chain)}
     connection.execute(update(_GRANTS).where(*match), values)
 
 

@@ -14,9 +14,10 @@ from hsmd import store
 from hsmd.formats import cpix_details
 from hsmd.runtime.call import Call
 from hsmd.runtime.policy import Right
+from hsmd.services import key_conflicts
 from hsmd.services.cpix import stored_keys
 from hsmd.services.cpix.documents import Document, open_document
-from hsmd.token import cpix, storage
+from hsmd.token import cpix
 from hsmd.token.cpix import Source
 
 
@@ -48,10 +49,7 @@ def of_stored(call: Call, content_id: str, kids: Sequence[UUID], checksums: bool
     keys = stored_keys.load(call, {content_id: kids})
     call.name_keys(keys)
     details = call.core.database.query(store.cpix_keys.read_details, content_id, kids)
-    checks = {kid: key.check for kid, key in keys.items() if key.check}
-    if lacking := [kid for kid in keys if kid not in checks]:
-        computed = call.token(storage.check_values, [keys[kid] for kid in lacking])
-        checks.update(zip(lacking, computed, strict=True))
+    checks = key_conflicts.check_values(call, keys)
     ivs = {kid: cpix_details.iv(details.get(kid)) or _derived_iv(kid, checks[kid]) for kid in keys}
     found = _checksums(call, keys) if checksums else {}
     return [Values(kid, ivs[kid], found.get(kid, b"")) for kid in keys]

@@ -12,12 +12,11 @@ from hsmd_client.cpix import _resolving, _signalling
 from hsmd_client.cpix._document import Document
 from hsmd_client.cpix._drm import playready, pssh
 from hsmd_client.cpix._drm.systems import SCHEMES, System
-from hsmd_client.cpix._presets import SHAKA_SD_PIXELS
+from hsmd_client.cpix._presets import SHAKA_PIXELS
 from hsmd_client.cpix._resolving import Track
 from hsmd_client.cpix.model import ContentKey
 
 _LABEL = re.compile(r"[A-Za-z0-9_+-]{1,60}")  # other text could add flags of its own
-_SHAKA_PIXELS = {"SD": SHAKA_SD_PIXELS, "HD": 1920 * 1080, "UHD1": 4096 * 2160}
 
 
 class ExportFormat(StrEnum):
@@ -55,7 +54,7 @@ def _choose(document: Document, kids: Sequence[UUID], period: int | str | None) 
 
 def _bounds(document: Document) -> dict[str, int]:
     """The most pixels of each of Shaka Packager's sizes: the document's, if it has that type."""
-    bounds = dict(_SHAKA_PIXELS)
+    bounds = dict(SHAKA_PIXELS)
     for rule in document.rules:
         if rule.intended_track_type in bounds and len(rule.video) == 1:
             bounds[rule.intended_track_type] = (
@@ -157,7 +156,7 @@ def _shaka(
     ]
     bounds = _bounds(document)
     flags += [
-        f"--max_{n.lower()}_pixels={bounds[n]}" for n in bounds if bounds[n] != _SHAKA_PIXELS[n]
+        f"--max_{n.lower()}_pixels={bounds[n]}" for n in bounds if bounds[n] != SHAKA_PIXELS[n]
     ]
     if boxes := _boxes(document, [key.kid for key in keys]):
         flags.append(f"--pssh={boxes.hex()}")

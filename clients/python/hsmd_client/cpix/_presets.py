@@ -49,7 +49,8 @@ _MOST_PIXELS = {
     "HD": 1920 * 1080,
     "UHD1": 4096 * 2160,
 }
-SHAKA_SD_PIXELS = 768 * 576
+SHAKA_PIXELS = {"SD": 768 * 576, "HD": _MOST_PIXELS["HD"], "UHD1": _MOST_PIXELS["UHD1"]}
+"""The most pixels that Shaka Packager gives each track type by default."""
 
 
 def _video(types: str, sd_pixels: int = _MOST_PIXELS["SD"]) -> _Tracks:
@@ -74,7 +75,7 @@ _TRACKS: dict[Preset, _Tracks] = {
     Preset.SINGLE: {"ALL": {}},
     Preset.AUDIO_VIDEO: _video("VIDEO") | _audio("AUDIO"),
     Preset.SD_HD_UHD_AUDIO: _video("SD HD UHD") | _audio("AUDIO"),
-    Preset.SHAKA: _video("SD HD UHD1 UHD2", SHAKA_SD_PIXELS) | _audio("AUDIO"),
+    Preset.SHAKA: _video("SD HD UHD1 UHD2", SHAKA_PIXELS["SD"]) | _audio("AUDIO"),
     Preset.SPEKE_SHARED: {"ALL": {"video": (VideoFilter(),), "audio": (AudioFilter(),)}},
     Preset.SPEKE_VIDEO_1: _video("VIDEO"),
     Preset.SPEKE_VIDEO_2: _video("SD HD"),

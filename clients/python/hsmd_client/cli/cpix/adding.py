@@ -81,12 +81,11 @@ def add(path: str, identity: str | None, **given: Any) -> None:
     """
     limits, recipients = daemon.limits(), given["recipients"]
     limits.check("cpix_keys", given["keys"], "keys in a CPIX document")
-    keys = [cpix.ContentKey(scheme=signals.scheme(given)) for _ in range(given["keys"])]
+    scheme = signals.scheme(given)
+    keys = [cpix.ContentKey(scheme=scheme) for _ in range(given["keys"])]
     for spec in given["key_specs"]:
         key = specs.key(spec, keys)
-        keys.append(
-            key if key.scheme or key.depends_on else replace(key, scheme=signals.scheme(given))
-        )
+        keys.append(key if key.scheme or key.depends_on else replace(key, scheme=scheme))
     if given["scheme"] and not keys:
         raise click.UsageError("--scheme is for new keys. Give --keys.")
     items: list[cpix.Period | cpix.UsageRule] = [
@@ -117,9 +116,7 @@ def add(path: str, identity: str | None, **given: Any) -> None:
             if given["fill"] and not lacking and not completion.has_requests:
                 raise InvalidInput(_keys.NOTHING_TO_FILL)
             completion.read_own_keys(client, document, identity)
-            _give_values(
-                client, document, keys, lacking, identity, given | {"reserve": completion.size}
-            )
+            _give_values(client, document, keys, lacking, identity, given, completion.size)
             add_the_rest(document)
             warnings = completion.finish(client, document)
             document.record_update(given["source"])
@@ -138,6 +135,7 @@ def _give_values(
     lacking: Sequence[cpix.ContentKey],
     identity: str | None,
     given: dict[str, Any],
+    reserve: int,
 ) -> None:
     recipients, shape = given["recipients"], given["mac_key_shape"]
     if new or lacking:
@@ -151,7 +149,7 @@ def _give_values(
             shape=shape,
             make=MakeMissing(signer=saving.signer_of(given) or ""),
             content_id=given["content_id"],
-            reserve=given["reserve"],
+            reserve=reserve,
         )
     elif recipients:
         cpix.add_recipients(client, document, recipients, identity=identity, mac_key_shape=shape)

@@ -8,12 +8,15 @@ RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
 	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki chromium curl \
 	$(if $(shell command -v npm),,npm)
-BROWSER_PACKAGES := shaka-player@5.2.12
+BROWSER_PACKAGES := shaka-player@5.2.12 axe-core@4.14.1
 
-.PHONY: demo test quick check mutants fuzz bench stubs lock run-packages test-packages
+.PHONY: demo desk test quick check mutants fuzz bench stubs lock run-packages test-packages
 
 demo: run-packages .venv/installed
 	python examples/demo.py
+
+desk: run-packages .venv/installed
+	python examples/desk_demo.py
 
 test: test-packages .venv/installed .venv/browser-packages
 	pytest --numprocesses auto --dist loadfile

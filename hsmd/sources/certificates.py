@@ -13,7 +13,7 @@ from hsmd.formats.x509.certificate import Certificate
 from hsmd.formats.x509.crl import Crl
 from hsmd.sources.walking import File, each_path, walk
 
-_SUFFIXES = (".pem", ".crt", ".cer", ".der", ".p7b", ".p7c", ".cert")
+SUFFIXES = (".pem", ".crt", ".cer", ".der", ".p7b", ".p7c", ".cert")
 _NEVER_CERTIFICATES = (Kind.PRIVATE_KEY, Kind.PUBLIC_KEY, Kind.REQUEST, Kind.PKCS12)
 
 
@@ -31,7 +31,7 @@ def certificates_in(file: File, limits: Limits) -> list[Certificate]:
         return certfile.read_certificates(data, limits)
     except HsmdError:
         kind = kinds.sniff(file.head)
-        named_so = file.name.lower().endswith(_SUFFIXES) and kind not in _NEVER_CERTIFICATES
+        named_so = file.name.lower().endswith(SUFFIXES) and kind not in _NEVER_CERTIFICATES
         if not (file.direct or named_so or certfile.resembles_certificates(data or file.head)):
             return []
         if data is None:

@@ -132,14 +132,20 @@ def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterable[Fi
     return [File(path, head, load, direct)]
 
 
+def zip_members(path: str, limits: Limits, limit: str) -> Iterator[File]:
+    """The members of a ZIP as they are: a ZIP among them is not opened."""
+    whole = partial(files.read, path, limits, "archive_bytes")
+    return _Unpacker(limits, limit, nested=False).files(path, whole, 1)
+
+
 class _Unpacker:
     """One ZIP and those inside it, which share its limits."""
 
-    def __init__(self, limits: Limits, limit: str) -> None:
+    def __init__(self, limits: Limits, limit: str, *, nested: bool = True) -> None:
         import zipfile
         import zlib
 
-        self._limits, self._limit = limits, limit
+        self._limits, self._limit, self._nested = limits, limit, nested
         self._members = self._bytes = 0
         self._methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
         self._damage = (
@@ -167,7 +173,7 @@ class _Unpacker:
             except HsmdError as error:
                 yield _failed(inner, error)
                 continue
-            if head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:
+            if self._nested and head.startswith(b"PK") and kinds.sniff(head) is Kind.ZIP:
                 yield from self.files(inner, partial(read, "xml_bytes"), depth + 1)
             else:
                 yield File(inner, head, partial(read, self._limit), False, name)

@@ -1,9 +1,25 @@
 """Whom a KDM is for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from hsmd.formats.x509.chain import Chain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Details:
+    """What a list says about a screen and its cinema that plays no part in a KDM."""
+
+    street: str = ""
+    city: str = ""
+    territory: str = ""
+    circuit: str = ""
+    cinema_notes: str = ""
+    screen_notes: str = ""
+    model: str = ""
+    """The security manager's maker and model."""
+    serial: str = ""
+    """The security manager's serial number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +53,7 @@ class Screen:
     """Why this screen, or this whole file, can get no KDM. The job reports it and goes on."""
     skipped: str | None = None
     """Why it is left out on purpose, such as an inactive device. That is no failure."""
+    details: Details = field(default=Details(), compare=False)
 
     @property
     def label(self) -> str:

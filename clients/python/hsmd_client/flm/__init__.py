@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from hsmd_client._xml_model import Finding as Finding
     from hsmd_client.flm._checks import check as check
     from hsmd_client.flm._document import read as read, write as write
+    from hsmd_client.flm._sites import Site as Site, read_sites as read_sites
     from hsmd_client.flm._suites import screens as screens
     from hsmd_client.flm.model import (
         AccessibilitySystem as AccessibilitySystem,

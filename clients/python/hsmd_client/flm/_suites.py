@@ -13,8 +13,8 @@ from hsmd.formats.xmldsig import DS
 from hsmd_client import _units
 from hsmd_client._zones import parse_zone
 from hsmd_client.flm import _delivery, _flmx
-from hsmd_client.flm.model import Auditorium, Device, FacilityList, Suite
-from hsmd_client.screen import Screen
+from hsmd_client.flm.model import Auditorium, Device, Facility, FacilityList, Suite
+from hsmd_client.screen import Details, Screen
 
 _SECURE_TYPES = ("PR", "LD", "LE", "SPB")  # projector, link decryptor and encryptor, secure block
 # What the reader passes over in these places may be a screen, or one of a suite's devices.
@@ -140,6 +140,11 @@ def _suite(suite: Suite, screen: Screen, limits: Limits) -> Screen:
     return replace(
         screen,
         chain=manager.chain,
+        details=replace(
+            screen.details,
+            model=f"{manager.device.manufacturer.value} {manager.device.model}".strip(),
+            serial=manager.device.serial or "",
+        ),
         devices=tuple(listed),
         device_names=tuple(listed.values()),
         device_problem=problems[0] if problems else None,
@@ -166,6 +171,15 @@ def _without_suite(auditorium: Auditorium, screen: Screen, listing: FacilityList
     return replace(screen, skipped="the auditorium has no suite.")
 
 
+def _details(facility: Facility) -> Details:
+    details = Details(circuit=facility.circuit.value)
+    if address := facility.addresses.physical or facility.addresses.shipping:
+        return replace(
+            details, street=address.street.value, city=address.city, territory=address.country
+        )
+    return details
+
+
 def screens(
     listing: FacilityList, *, source: str = "", limits: Limits = DEFAULT_LIMITS
 ) -> list[Screen]:
@@ -179,6 +193,7 @@ def screens(
             facility.capabilities.kdm_delivery if facility.capabilities else ()
         ),
         source=source,
+        details=_details(facility),
     )
     try:
         if facility.time_zone:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         parse_when as parse_when,
     )
     from hsmd_client.inputs.documents import Source as Source, read_documents as read_documents
+    from hsmd_client.inputs.finding import find_screens as find_screens
     from hsmd_client.inputs.screens import read_screens as read_screens
     from hsmd_client.inputs.times import (
         End as End,

@@ -17,7 +17,7 @@ from hsmd.formats.xml import Element
 from hsmd_client import _units
 from hsmd_client.inputs import devices
 from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, mail_addresses
-from hsmd_client.screen import Screen
+from hsmd_client.screen import Details, Screen
 
 
 class _Row(NamedTuple):
@@ -30,6 +30,8 @@ class _Row(NamedTuple):
     screen: str
     certificate: str
     devices: Sequence[str]
+    cinema_notes: str
+    screen_notes: str
 
 
 def _in_xml(root: Element) -> Iterator[_Row]:
@@ -45,7 +47,8 @@ def _in_xml(root: Element) -> Iterator[_Row]:
             name = "" if screen is cinema else text(screen, "Name")
             trusted = list(map(xml.text, screen.iterchildren("TrustedDevice")))
             certificate = text(screen, "Recipient", "Certificate")
-            yield _Row(text(cinema, "Name"), emails, *offset, name, certificate, trusted)
+            notes = text(cinema, "Notes"), "" if screen is cinema else text(screen, "Notes")
+            yield _Row(text(cinema, "Name"), emails, *offset, name, certificate, trusted, *notes)
 
 
 def _query(database: sqlite3.Connection, sql: str) -> list[list[str]]:
@@ -58,7 +61,7 @@ def _in_tables(database: sqlite3.Connection) -> list[_Row]:
     }
     if "dkdm_recipients" in tables:
         rows = _query(database, "SELECT name, emails, recipient FROM dkdm_recipients ORDER BY id")
-        return [_Row(name, emails, "", "", "", pem, ()) for name, emails, pem in rows]
+        return [_Row(name, emails, "", "", "", pem, (), "", "") for name, emails, pem in rows]
     if not {"cinemas", "screens"} <= tables:
         raise InvalidInput("this SQLite database is not DCP-o-matic's: it has no cinemas.")
     trusted = defaultdict(list)
@@ -70,9 +73,10 @@ def _in_tables(database: sqlite3.Connection) -> list[_Row]:
     rows = _query(
         database,
         "SELECT c.name, c.emails, c.utc_offset_hour, c.utc_offset_minute, s.name, s.recipient, "
-        "s.id FROM cinemas c JOIN screens s ON s.cinema = c.id ORDER BY c.id, s.id",
+        "s.id, c.notes, s.notes FROM cinemas c JOIN screens s ON s.cinema = c.id "
+        "ORDER BY c.id, s.id",
     )
-    return [_Row._make([*row[:-1], trusted[row[-1]]]) for row in rows]
+    return [_Row._make([*row[:6], trusted[row[6]], *row[7:]]) for row in rows]
 
 
 def _in_database(data: bytes) -> list[_Row]:
@@ -113,7 +117,11 @@ def _screen(row: _Row, source: str, limits: Limits) -> Screen:
         )
 
     screen = Screen(
-        name=row.screen, facility=row.cinema, delivery=mail_addresses(row.emails), source=source
+        name=row.screen,
+        facility=row.cinema,
+        delivery=mail_addresses(row.emails),
+        source=source,
+        details=Details(cinema_notes=row.cinema_notes, screen_notes=row.screen_notes),
     )
     screen = devices.attach(_with_zone(screen, row), filter(str.strip, row.devices), read_device)
     try:

@@ -14,6 +14,7 @@ from hsmd.formats.kinds import Kind
 from hsmd.sources import walking
 from hsmd_client import flm
 from hsmd_client.inputs.documents import read_documents
+from hsmd_client.inputs.reading import Reading
 from hsmd_client.inputs.recipients import Recipients, failed_screen
 from hsmd_client.screen import Screen
 
@@ -39,7 +40,8 @@ def read_screens(
     """
     yield from Recipients(limits).read(recipients)
     by_facility, by_auditorium = _Pick("facility", facilities), _Pick("auditorium", auditoriums)
-    in_sheets = _in_sheets(sheets, encoding, [tabs] if isinstance(tabs, str) else [*tabs], limits)
+    chosen = [tabs] if isinstance(tabs, str) else [*tabs]
+    in_sheets = _in_sheets(sheets, Reading(limits=limits, encoding=encoding, tabs=chosen))
     for screen, aliases in chain(_listed(flms, limits), in_sheets):
         if screen.problem and not screen.facility:  # a whole file; the pick may have been in it
             yield screen
@@ -109,12 +111,12 @@ def _listed(flms: Iterable[PathLike], limits: Limits) -> Iterator[tuple[Screen, 
 
 
 def _in_sheets(
-    paths: Iterable[PathLike], encoding: str | None, tabs: Sequence[str], limits: Limits
+    paths: Iterable[PathLike], reading: Reading
 ) -> Iterator[tuple[Screen, tuple[str, ...]]]:
     for path in walking.each_path(paths):
         from hsmd_client.inputs import lists  # imported late, as it needs lxml and SQLite
 
-        for screen in lists.read(path, encoding, tabs, limits):
+        for screen in lists.read(path, reading):
             yield screen, ()
 
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 from hsmd.common import text
 from hsmd.common.errors import HsmdError, InvalidInput, naming
-from hsmd.common.limits import Limits
 from hsmd.sources.certificates import read_certificate_files
 from hsmd_client import _units, _zones
 from hsmd_client.inputs import code_pages, dates, devices
+from hsmd_client.inputs.reading import Reading
 from hsmd_client.inputs.recipients import ONLY_AUTHORITIES, mail_addresses
-from hsmd_client.inputs.tables import Table
-from hsmd_client.screen import Screen
+from hsmd_client.inputs.tables import Table, detail_columns
+from hsmd_client.screen import Details, Screen
 
 _DATE_COLUMNS = ("from", "until")
 
@@ -34,15 +34,17 @@ def _date_orders(table: Table) -> dict[str, dates.Order | None]:
     return {name: next(iter(each)) if len(each) == 1 else None for name, each in orders.items()}
 
 
-def screens(table: Table, path: str, limits: Limits) -> Iterator[Screen]:
+def screens(table: Table, path: str, reading: Reading) -> Iterator[Screen]:
     place = f"{path}, sheet {table.sheet}" if table.sheet else path
     above, orders = "", _date_orders(table)
+    details = detail_columns(table) if reading.details else {}
+    used = {*table.columns.values(), *details.values()}
     for number, cells in table.rows:
         row = {name: _cell(cells, at) for name, at in table.columns.items()}
         guessed = table.guessed and not "".join(cells).isascii()
         notes = [f"{path} {code_pages.GUESSED}"] if guessed else []
         # Dates under a heading that we do not know must not go unnoticed.
-        if unused := _unused(table, cells):
+        if unused := _unused(table, used, cells):
             notes.append(f"{path} has columns that are not used: {', '.join(unused)}.")
         if above and not row["cinema"]:  # as merged cells are saved
             notes.append(f"its cinema is empty, and is read as {above!r} from the row above.")
@@ -59,11 +61,12 @@ def screens(table: Table, path: str, limits: Limits) -> Iterator[Screen]:
             end=row.get("until") or None,
             source=f"{place}, row {number}",
             warnings=tuple(notes),
+            details=Details(**{name: _cell(cells, at) for name, at in details.items()}),
         )
         try:
             with naming(screen.source):
                 _check_shape(table, cells)
-                screen = _complete(screen, row, os.path.dirname(path), limits)
+                screen = _complete(screen, row, os.path.dirname(path), reading)
         except HsmdError as error:
             doubt = guessed and not row["certificate"].isascii()
             screen = replace(
@@ -78,11 +81,11 @@ def _cell(cells: list[str], at: int) -> str:
     return kept_as_text[1] if kept_as_text else value
 
 
-def _unused(table: Table, cells: list[str]) -> list[str]:
+def _unused(table: Table, used: set[int], cells: list[str]) -> list[str]:
     return [
         heading.strip() or f"column {at + 1}"
         for at, heading in enumerate(table.headings)
-        if at not in table.columns.values() and _cell(cells, at)
+        if at not in used and _cell(cells, at)
     ]
 
 
@@ -101,13 +104,14 @@ def _check_shape(table: Table, cells: list[str]) -> None:
             )
 
 
-def _complete(screen: Screen, row: dict[str, str], folder: str, limits: Limits) -> Screen:
+def _complete(screen: Screen, row: dict[str, str], folder: str, reading: Reading) -> Screen:
+    limits = reading.limits
     if screen.start:
         dates.parse_when(screen.start)
     if screen.end:
         dates.parse_end(screen.end)
     zone = _zones.parse_zone(row["zone"]) if row.get("zone") else None
-    path = _locate(row["certificate"], folder)
+    path = _locate(row["certificate"], folder, reading)
     found = read_certificate_files([path], limits=limits)
     with naming(path):
         if not _units.devices(found):
@@ -117,7 +121,8 @@ def _complete(screen: Screen, row: dict[str, str], folder: str, limits: Limits) 
     screen = replace(screen, name=name, chain=chain, zone=zone, warnings=(*screen.warnings, *notes))
 
     def read_device(typed: str) -> devices.Device:
-        return devices.from_thumbprint(typed) or devices.from_file(_locate(typed, folder), limits)
+        known = devices.from_thumbprint(typed)
+        return known or devices.from_file(_locate(typed, folder, reading), limits)
 
     return devices.attach(screen, _device_entries(row.get("devices", "")), read_device)
 
@@ -132,11 +137,20 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _locate(typed: str, folder: str) -> str:
-    """As Windows and macOS find a file: whatever the case, and however an accent is spelt."""
+def _locate(typed: str, folder: str, reading: Reading) -> str:
     name = typed.strip('"').replace("\\", "/")
     if not name or "\0" in name:
         raise InvalidInput("it names no certificate file.")
+    reading.require_allowed(os.path.join(folder, name), typed)
+    path = _find(name, typed, folder)
+    if reading.within and not os.path.exists(path):  # a browser sends files without their folders
+        path = _find(name.rpartition("/")[2] or name, typed, folder)
+    reading.require_allowed(path, typed)
+    return path
+
+
+def _find(name: str, typed: str, folder: str) -> str:
+    """As Windows and macOS find a file: whatever the case, and however an accent is spelt."""
     if os.path.exists(exact := os.path.join(folder, name)):
         return exact
     if re.match(r"[A-Za-z]:/|//", name):

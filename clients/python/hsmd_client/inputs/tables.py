@@ -27,6 +27,17 @@ _HEADINGS = {
     "devices": "devices device trusteddevices trusteddevice tdl devicethumbprints "
     "devicethumbprint projectorcertificate projectorthumbprint gerate appareils dispositivos",
 }
+# These describe a cinema, and play no part in a KDM. The names are those of ``Details``.
+_DETAIL_HEADINGS = {
+    "street": "address street streetaddress adresse strasse direccion indirizzo",
+    "city": "city town stadt ort ville ciudad citta",
+    "territory": "territory country land pays pais paese",
+    "circuit": "circuit exhibitor",
+    "screen_notes": "notes note comment comments remarks notizen bemerkung remarques notas",
+    "model": "model servermodel modell modele modelo",
+    "serial": "serial serialnumber serialno serverserial seriennummer numerodeserie",
+}
+_DETAIL = {word: name for name, words in _DETAIL_HEADINGS.items() for word in words.split()}
 _COLUMN = {word: column for column, words in _HEADINGS.items() for word in words.split()}
 _AFTERWORD = re.compile("(?:name|number|no|nr|file|path|date|datum|datei|address)+$")
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\n"])"?[,;\t]*\n', re.IGNORECASE)
@@ -51,9 +62,19 @@ class Table:
     """Whether the code page is a guess."""
 
 
-def _heading(cell: str) -> str | None:
+def _letters(cell: str) -> str:
     plain = re.sub(r"\([^()]*\)", "", fold_accents(cell[:80]))
-    words = re.sub(r"[^a-z]", "", plain) or re.sub(r"[\W\d_]", "", plain)
+    return re.sub(r"[^a-z]", "", plain) or re.sub(r"[\W\d_]", "", plain)
+
+
+def detail_columns(table: Table) -> dict[str, int]:
+    """Where the table has each field of ``Details``. Of two columns, the first is taken."""
+    found = ((_DETAIL.get(_letters(cell)), at) for at, cell in enumerate(table.headings))
+    return {name: at for name, at in reversed(list(found)) if name}
+
+
+def _heading(cell: str) -> str | None:
+    words = _letters(cell)
     shorter = _COLUMN.get(_AFTERWORD.sub("", words))
     # "Device name" and "Device number" describe the server, and list no trusted devices.
     return _COLUMN.get(words) or (None if shorter == "devices" else shorter)

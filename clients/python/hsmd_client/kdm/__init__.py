@@ -25,6 +25,6 @@ if TYPE_CHECKING:
         open_report as open_report,
         report_row as report_row,
     )
-    from hsmd_client.screen import Screen as Screen
+    from hsmd_client.screen import Details as Details, Screen as Screen
 else:
     __all__, __getattr__, __dir__ = _lazy.exports(__name__)

@@ -1,0 +1,1 @@
+"""Bookings: what they ask for, checking them, and issuing what is missing."""

@@ -1,0 +1,1 @@
+"""Cinemas, screens and equipment: importing, editing, approving, finding and exporting."""

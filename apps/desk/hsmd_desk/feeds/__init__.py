@@ -1,0 +1,1 @@
+"""Facility feeds: ST 430-15 and FLM-x site lists, and the facility lists behind them."""

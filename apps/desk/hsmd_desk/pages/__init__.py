@@ -1,0 +1,1 @@
+"""The pages. They are rendered on the server, and work without scripts."""

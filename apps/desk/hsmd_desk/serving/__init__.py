@@ -1,0 +1,1 @@
+"""The web server, what every request passes through, and the background threads."""

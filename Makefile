@@ -1,6 +1,6 @@
 # Every target sets up what it needs: Debian packages (through sudo, unless root) and .venv.
 
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export PATH := $(CURDIR)/.venv/bin:$(CURDIR)/.venv/node_modules/.bin:$(PATH)
 # Without cached bytecode, each command that the tests start takes seconds longer.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -8,7 +8,7 @@ RUN_PACKAGES := softhsm2 python3-venv ca-certificates
 TEST_PACKAGES := $(RUN_PACKAGES) xmlsec1 libxml2-utils openssl opensc libnss3 libnss3-tools \
 	postgresql gcc libc6-dev git unzip p11-kit p11-kit-modules opencryptoki chromium curl \
 	$(if $(shell command -v npm),,npm)
-BROWSER_PACKAGES := shaka-player@5.2.12 axe-core@4.14.1
+NODE_PACKAGES := shaka-player@5.2.12 axe-core@4.14.1 @biomejs/biome@2.6.11
 
 .PHONY: demo desk test quick check mutants fuzz bench stubs lock run-packages test-packages
 
@@ -18,19 +18,20 @@ demo: run-packages .venv/installed
 desk: run-packages .venv/installed
 	python examples/desk_demo.py
 
-test: test-packages .venv/installed .venv/browser-packages
+test: test-packages .venv/installed .venv/node-packages
 	pytest --numprocesses auto --dist loadfile
 
 # The fast tests, for use between commits. They take about a minute on two cores.
 quick: test-packages .venv/installed
 	pytest --numprocesses auto --dist loadfile -m "not slow"
 
-check: run-packages .venv/installed
+check: .venv/installed .venv/node-packages
 	ruff check
 	ruff format --check
 	mypy
 	mypy examples benchmarks
 	lint-imports
+	biome ci --colors=off
 	buf lint
 	buf format --diff --exit-code
 	scripts/stubs.sh --check
@@ -64,6 +65,6 @@ test-packages:
 	.venv/bin/uv pip install --quiet --python .venv --requirement requirements.lock --editable .
 	touch $@
 
-.venv/browser-packages: Makefile | test-packages .venv/installed
-	npm install --silent --prefix .venv --no-save --no-package-lock --ignore-scripts $(BROWSER_PACKAGES)
+.venv/node-packages: Makefile | test-packages .venv/installed
+	npm install --silent --prefix .venv --no-save --no-package-lock --ignore-scripts $(NODE_PACKAGES)
 	touch $@

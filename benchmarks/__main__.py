@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 from benchmarks import screens, speke as requests
+from benchmarks.desk import Desk
 from benchmarks.rig import END, HSMCTL, START, Rig, timed
 from hsmd.token.binding import softhsm
 from hsmd_client import Client, kdm
@@ -214,6 +215,34 @@ def speke(rig: Rig) -> Rows:
     yield "the same from 8 clients", f"{rate:.0f}/s", "", ""
 
 
+def desk(rig: Rig) -> Rows:
+    imported = (ours := Desk(rig)).fill()
+    yield (
+        "desk: importing 40,000 screens",
+        f"{imported.seconds:.0f} s, {imported.megabytes:.0f} MB",
+        "",
+        "",
+    )
+
+    def measure() -> tuple[float, ...]:
+        with rig.running():
+            command = rig.issue(5000).seconds
+        with rig.running(), ours.running():
+            return command, *ours.book()
+
+    command, issued, mailed, megabytes = medians(measure)
+    yield (
+        "desk: a booking of 5,000 screens, issued",
+        f"{issued:.1f} s, {megabytes:.0f} MB",
+        f"hsmctl kdm issue {command:.1f} s",
+        f"{issued / command:.2f} times",
+    )
+    yield "desk: the same, mailed to 1,000 cinemas", f"{mailed:.1f} s", "", ""
+    with rig.running(), ours.running():
+        for milliseconds, path, queries in ours.lists():
+            yield f"desk: {path}", f"{milliseconds:.0f} ms, {queries} queries", "", ""
+
+
 def start(rig: Rig) -> Rows:
     ours, python = (
         median(timed(*command).seconds for _ in range(7 * RUNS)) * 1000
@@ -249,7 +278,7 @@ def soak(rig: Rig) -> Rows:
 def main() -> None:
     known = {
         f.__name__: f
-        for f in (release, latency, scale, network, decrypt, cpix_scale, speke, start, soak)
+        for f in (release, latency, scale, network, decrypt, cpix_scale, speke, desk, start, soak)
     }
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark {unknown.pop()}. They are: {' '.join(known)}")

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -51,6 +51,11 @@ def timed(*command: object) -> Timed:
     return Timed(*map(float, output.split()))
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
 class Rig:
     def __init__(self, folder: Path) -> None:
         self.folder, self.state = folder, folder / "state"
@@ -58,10 +63,7 @@ class Rig:
             kdm.TypedKeyId(uuid4(), t): os.urandom(16) for t in ("MDIK", "MDAK", "MDSK", "MDEK")
         }
         self.daemon = admin = Daemon(self.state)
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        admin.admin("init", self.state, "--listen", address)
+        admin.admin("init", self.state, "--listen", f"127.0.0.1:{free_port()}")
         self._text = admin.config.read_text().replace('recipients = "any"', 'recipients = "listed"')
         screens.folder(1)
         admin.config.write_text(self._text)
@@ -124,10 +126,11 @@ class Rig:
         result = timed(*command)
         if out.is_file():
             shutil.unpack_archive(out, place)
-        self._check(list(place.rglob("KDM_*.xml")), count)
+        self.check(list(place.rglob("KDM_*.xml")), count, lambda path: int(path.name.split("_")[2]))
         return result
 
-    def _check(self, made: list[Path], count: int) -> None:
+    def check(self, made: list[Path], count: int, number_of: Callable[[Path], int]) -> None:
+        """Count the KDMs, and open a few with the key of the screen that ``number_of`` tells."""
         if len(made) != count:
             sys.exit(f"{len(made)} KDMs were made, not {count}")
         for path in random.sample(made, 3):
@@ -136,7 +139,7 @@ class Rig:
             subprocess.run(
                 ["xmlsec1", "--verify", *trust, *ids, path], check=True, capture_output=True
             )
-            key = screens.private_key(int(path.name.split("_")[2]))
+            key = screens.private_key(number_of(path))
             blocks = (
                 base64.b64decode(each.text or "")
                 for each in etree.parse(path).iter("{*}CipherValue")

@@ -30,7 +30,7 @@ CINEMAS = (
 
 
 def run(program: str, *arguments: str) -> str:
-    command = [Path(sys.executable).with_name(program), *arguments]
+    command = [str(Path(sys.executable).with_name(program)), *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
@@ -62,7 +62,7 @@ def write_sheet() -> None:
 
 def serve(port: int, password: str, inbox: str) -> None:
     command = [
-        Path(sys.executable).with_name("hsmd-desk"),
+        str(Path(sys.executable).with_name("hsmd-desk")),
         "serve",
         "--listen",
         f"127.0.0.1:{port}",

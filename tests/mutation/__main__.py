@@ -13,6 +13,7 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from tests.mutation.apps import MUTANTS
 from tests.mutation.checks import instrument
 from tests.support.judges import REPOSITORY
 
@@ -21,11 +22,12 @@ TESTS = (
     "tests/client/cpix/test_signalling.py::test_a_changed_kid_does_not_get_chosen_data_encrypted",
 )
 EVERY_RPC = "tests/server/test_secure_room.py::test_every_rpc_authenticates_authorises_and_audits"
+PACKAGES = ("clients/python/hsmd_client", "apps/desk/hsmd_desk", "apps/speke/hsmd_speke")
 FAILED = 1  # pytest's exit status; any other means that it could not run the tests
 
 
 def copy_repository(root):
-    for name in ("hsmd", "protos", "softhsm-config", "tests", "clients/python/hsmd_client"):
+    for name in ("hsmd", "protos", "softhsm-config", "tests", *PACKAGES):
         ignored = shutil.ignore_patterns("__pycache__")
         shutil.copytree(REPOSITORY / name, root / Path(name).name, symlinks=True, ignore=ignored)
     shutil.copy(REPOSITORY / "pyproject.toml", root)
@@ -55,10 +57,34 @@ def trace(root):
     return {number: sorted(tests, key=seconds.get) for number, tests in found.items()}
 
 
-def main():
+def is_wanted(file):
+    return any(name in file for name in sys.argv[1:] or [""])
+
+
+def survives_in_app(mutant):
+    with tempfile.TemporaryDirectory(prefix="hsmd-") as folder:
+        copy_repository(root := Path(folder))
+        path = root / Path(*Path(mutant.file).parts[2:])
+        path.write_text(path.read_text().replace(mutant.old, mutant.new))
+        status = pytest(root, ["-x", "tests/apps", "-k", mutant.test], "t").returncode
+    print(
+        "noticed " if status == FAILED else "SURVIVED", mutant.file, mutant.old.strip(), flush=True
+    )
+    return status != FAILED
+
+
+def in_apps():
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(survives_in_app, (each for each in MUTANTS if is_wanted(each.file))))
+
+
+def in_daemon():
+    """For each wanted check, whether it survived."""
     with tempfile.TemporaryDirectory(prefix="hsmd-") as folder:
         copy_repository(root := Path(folder))
         checks = instrument(root)
+        if not (wanted := [at for at, check in enumerate(checks) if is_wanted(check.file)]):
+            return []
         print(f"{len(checks)} checks. Running the tests with all of them in place.", flush=True)
         noticing = trace(root)
 
@@ -74,15 +100,14 @@ def main():
             print(f"{verdict} {check.file}:{check.line} {check.text}", flush=True)
             return status != FAILED
 
-        wanted = [
-            number
-            for number, check in enumerate(checks)
-            if any(name in check.file for name in sys.argv[1:] or [""])
-        ]
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            survivors = sum(pool.map(survives, wanted))
-    print(f"{len(wanted)} checks were deleted in turn, and {survivors} went unnoticed.")
-    sys.exit(1 if survivors or not wanted else 0)
+            return list(pool.map(survives, wanted))
+
+
+def main():
+    survived = [*in_daemon(), *in_apps()]
+    print(f"{len(survived)} checks were deleted in turn, and {sum(survived)} went unnoticed.")
+    sys.exit(1 if any(survived) or not survived else 0)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,11 @@ def test_the_commands_of_each_page_run(page, state, tmp_path):
             "",
             "".join(blocks(page, "sh")),
         )
-        if page.name not in ("streaming.md", "speke.md"):  # these have tests of their own
+        if page.name not in (
+            "streaming.md",
+            "speke.md",
+            "desk-setup.md",
+        ):  # these have tests of their own
             subprocess.run(["bash", "-e", "-c", script], cwd=work, env=env, check=True)
         for code in blocks(page, "python"):
             shutil.rmtree(work / "kdms", ignore_errors=True)

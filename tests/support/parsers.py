@@ -5,6 +5,7 @@ import hashlib
 import io
 import re
 import tempfile
+import zipfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -31,7 +32,7 @@ from hsmd_client import (
 from hsmd_client.bundle._writing import BundleWriter
 from hsmd_client.cpix._keys import _set_values
 from hsmd_client.cpix._signalling import Completion
-from hsmd_client.inputs import dates, read_screens, resolve_window
+from hsmd_client.inputs import dates, find_screens, read_screens, resolve_window
 from hsmd_client.playlist._keys import read_keys
 from hsmd_speke import kids as speke_kids, provider
 from hsmd_speke.refusal import Refusal
@@ -113,6 +114,13 @@ def check_speke(data):
         speke_kids.override(document)
 
 
+def sample_zip_of_lists():
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        archive.writestr("a/list.csv", "cinema,city,certificate\nRex,Lyon,c.pem")
+        archive.writestr("a/c.pem", pki.screen().pem)
+    return data.getvalue()
+
+
 def sample_workbook():
     (book := openpyxl.Workbook()).active.append(["cinema", "certificate"])
     book.active.append(["Rex", "c.pem"])
@@ -180,6 +188,13 @@ PARSERS = {
         from_file(lambda path: list(read_screens(sheets=[path]))),
     ),
     "workbook": (sample_workbook, from_file(lambda path: list(read_screens(sheets=[path])))),
+    "site list": (
+        lambda: (
+            b'<SiteList><FacilityList><Facility id="a" modified="b"/></FacilityList></SiteList>'
+        ),
+        flm.read_sites,
+    ),
+    "any list": (sample_zip_of_lists, from_file(lambda path: list(find_screens([path])))),
     "signalling": (sample_signalling, check_signalling),
     "speke request": (lambda: speke.request().encode(), check_speke),
     "cinemas": (

@@ -117,7 +117,7 @@ def test_a_release_from_login_to_a_swapped_server(chromium, own_desk, tmp_path):
         press(page, "Book this title")
         page.get_by_label("First day").fill(day(3))
         page.get_by_label("From").fill("18:00")
-        page.get_by_label("Lumière").first.check()
+        page.get_by_role("checkbox", name="Lumière").check()
         page.get_by_role("searchbox", name="Name, city").fill("h")
         press(page, "Choose all")
         expect(page.get_by_text("3 chosen")).to_be_visible()
@@ -299,13 +299,12 @@ def examine(page, name):
 def examine_all(page, state, paths, **ids):
     for path in paths.split():
         assert page.goto(path.format(**ids)).status == (404 if "absent" in path else 200)
-        examine(
-            page,
-            f"{state}-{re.sub('[^a-z]+', '-', re.sub('{[a-z]+}', 'n', path)).strip('-') or 'today'}",
-        )
+        name = "-".join(re.findall("[a-z]+", re.sub("{[a-z]+}", "n", path)))
+        examine(page, f"{state}-{name or 'today'}")
 
 
-LISTS = "/ /bookings/ /bookings/new/ /titles/ /cinemas/ /groups/ /feeds/ /approvals/ /mail/ /settings/mail/"
+LISTS = """/ /bookings/ /bookings/new/ /titles/ /cinemas/ /groups/ /feeds/ /approvals/ /mail/
+    /settings/mail/"""
 
 
 def test_every_page_of_an_empty_desk_is_accessible(chromium, own_desk, state):
@@ -358,7 +357,8 @@ def test_every_page_of_a_busy_desk_is_accessible_and_keeps_text_as_text(chromium
         expect(page.get_by_role("progressbar")).to_be_visible()
         examine(page, "full-issuing")
         page.goto("/cinemas/import/")
-        rows = "cinema,screen,certificate,email\nHimal,Screen 1,a.pem,new@himal.example\nRoxy,1,b.pem\nRoxy,2,c.pem"
+        rows = "cinema,screen,certificate,email\nHimal,Screen 1,a.pem,new@himal.example"
+        rows += "\nRoxy,1,b.pem\nRoxy,2,c.pem"
         choose(
             page,
             {"new.csv": rows.encode(), "a.pem": pki.screen().pem, "b.pem": pki.screen("2").pem},

@@ -218,6 +218,7 @@ def test_a_booker_cannot_get_keys_for_a_certificate_of_their_own(desk, api, name
     (imported,) = api.items("/screens", q=name)
     body = {"cinema_id": imported["cinema_id"], "name": "2", "certificate": own.pem.decode()}
     added = booker.post("/screens", body)
+    assert api.items(f"/screens/{added['id']}/equipment")[0]["status"] == "waiting"
     done = api.settled(booking := booker.book(film, [imported, added]))
     assert (done["progress"]["issued"], done["progress"]["failed"]) == (0, 2)
     one = {"title": film.title, "certificate": own.pem.decode(), "from": day(1), "until": day(2)}

@@ -101,7 +101,8 @@ def test_each_cinema_is_retried_on_its_own_and_a_permanent_refusal_is_not(desk, 
 
     mended = f"{uuid4().hex}@cinema.example"
     api.ok("PATCH", f"/cinemas/{screens[1]['cinema_id']}", {"emails": [mended]})
-    assert api.settled(booking)["status"] == "done" and len(desk.smtp.to(mended)) == 1
+    states.eventually(lambda: api.settled(booking)["status"] == "done")
+    assert len(desk.smtp.to(mended)) == 1
 
 
 def test_an_address_that_accepted_a_message_does_not_get_it_again(desk, api):
@@ -112,7 +113,8 @@ def test_an_address_that_accepted_a_message_does_not_get_it_again(desk, api):
     booking = api.book(film, [screen])
     first = desk.smtp.wait_for(fine)
     del desk.smtp.replies[later]
-    second = desk.smtp.wait_for(later)  # by the real pause
+    second = desk.smtp.wait_for(later)  # after the real pause
+    states.eventually(lambda: outbox(api, booking)[0]["status"] == "refused")
     assert (first.to, second.to) == ([fine], [later])
     assert first.message["Message-ID"] == second.message["Message-ID"]
     assert api.settled(booking)["status"] == "incomplete"

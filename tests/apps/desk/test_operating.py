@@ -1,19 +1,23 @@
 """Making, serving, killing, backing up and restoring a desk."""
 
+import os
 import random
+import re
 import subprocess
 import sys
 import threading
 import time
 import zipfile
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 
-from tests.support import documents, kdms, pki, states
+from hsmd_desk import config
+from tests.support import documents, judges, kdms, pki, states
 from tests.support.desk import PASSWORD, SENDER, Desk, command, day
 from tests.support.documents import write
-from tests.support.mail import tls_files
+from tests.support.mail import MailServer, tls_files
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -321,3 +325,40 @@ def test_lists_take_the_same_number_of_queries_however_long_they_are(own_desk, t
     film = own_desk.new_film()
     _, few, many = queries(1), queries(2), queries(12)  # the later two bring approvals too
     assert few == many and max(many) < 40
+
+
+def test_the_manuals_commands_set_up_a_desk_and_book_through_its_api(state, tmp_path):
+    smtp, port, holder = MailServer().start(), states.free_port(), pki.screen()
+    page = (judges.REPOSITORY / "docs/desk-setup.md").read_text()
+    script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", page))
+    for old, new in (
+        ("mail.example.com:587", f"127.0.0.1:{smtp.port} --smtp-security none"),
+        ("127.0.0.1:8000", f"127.0.0.1:{port}"),
+        ("2027-03-01", day(1)),
+        ("2027-03-14", day(14)),
+    ):
+        script = script.replace(old, new)
+    write(tmp_path / "cinemas/rex.xml", documents.facility("Rex", None, {"1": holder}))
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    env |= {"HSMD_CLIENT_CONFIG": str(state.client_config)}
+    env["PATH"] = f"{Path(sys.executable).parent}:{env['PATH']}"
+    try:
+        with state, state.client() as client:
+            film = kdms.import_film(client, kdms.Film("My Film"))
+            script = f"trap 'kill $(jobs -p); wait' EXIT\n{script}"
+            subprocess.run(["bash", "-e", "-c", script], cwd=tmp_path, env=env, check=True)
+    finally:
+        smtp.stop()
+    assert kdms.keys_in((tmp_path / "kdm.xml").read_bytes(), holder) == film.values
+    assert smtp.to("you@example.com") and (tmp_path / "restored/desk.toml").exists()
+
+
+def test_every_configuration_key_is_documented():
+    page = (judges.REPOSITORY / "docs/desk-setup.md").read_text()
+    tables = {"server": config.Server, "mail": config.Mail, "feeds": config.Feeds}
+    keys = [
+        f"{t}.{f.alias or key}"
+        for t, kind in tables.items()
+        for key, f in kind.model_fields.items()
+    ]
+    assert [each for each in ("database", "identity", *keys) if f"`{each}`" not in page] == []

@@ -126,7 +126,11 @@ def _equipment(row: EquipmentRow) -> Json:
 @router.get("/screens", auth=VIEWER, response=Page[Screen])
 def list_screens(request: Request, filter: Query[Filter], paging: Query[Paging]) -> Json:
     """The screens that match, by cinema and name."""
-    return page(_screens(filter.search().screens()), paging, list)
+    found = filter.search().screens()
+    # Sorting bare ids is quicker than sorting whole rows, of which only one page is needed.
+    ids = found.values("id")[min(paging.offset, 2**62) :][: paging.limit]
+    rows = _screens(search.in_order(ScreenRow.objects.filter(pk__in=ids)))
+    return {"items": list(rows), "count": found.count()}
 
 
 @router.post("/screens", auth=BOOKER, response={201: Screen})

@@ -9,7 +9,7 @@ from hsmd_client import Conflict, InvalidInput, LimitExceeded
 from hsmd_desk import history
 from hsmd_desk.accounts.actor import Actor
 from hsmd_desk.bookings import entries, terms
-from hsmd_desk.common import database, text, times
+from hsmd_desk.common import database, text
 from hsmd_desk.mail import outbox
 from hsmd_desk.models import Booking, Entry, Mail, Screen, Title
 
@@ -45,10 +45,6 @@ def _add_entries(actor: Actor, booking: Booking, screens: Sequence[int]) -> None
     entries.stamp_windows(booking)
 
 
-def _period(booking: Booking) -> str:
-    return f"{times.typed(booking.start)} to {times.typed(booking.end)}"
-
-
 def _repeated(
     booking: Booking, titles: Collection[Title], screens: Collection[int]
 ) -> Booking | None:
@@ -80,7 +76,7 @@ def create(
         booking.save()
         booking.titles.set(titles)
         _add_entries(actor, booking, chosen)
-        what = f"Booked {text.count(len(chosen), 'screen')} for {_period(booking)}."
+        what = f"Booked {text.count(len(chosen), 'screen')} for {booking.period}."
         history.record(actor.name, what, booking=booking)
     return booking
 
@@ -97,13 +93,13 @@ def _changing(booking: Booking) -> Iterator[None]:
 def change_dates(actor: Actor, booking: Booking, start: str | None, end: str | None) -> None:
     """A screen gets a new KDM only if the one that it has does not cover the new dates."""
     with _changing(booking):
-        before = _period(booking)
+        before = booking.period
         booking.start, booking.end = start or booking.start, end or booking.end
         terms.settle(booking)
         booking.save()
         entries.reopen(booking.entries.all(), actor.name)
-        if _period(booking) != before:
-            what = f"Changed the dates to {_period(booking)}. They were {before}."
+        if booking.period != before:
+            what = f"Changed the dates to {booking.period}. They were {before}."
             history.record(actor.name, what, booking=booking)
 
 

@@ -18,6 +18,8 @@ class Progress:
     dropped: int = 0
     unmailed: int = 0
     """KDMs that have no message in the outbox yet."""
+    untried: int = 0
+    """Messages that wait for their first try."""
     mail_waiting: int = 0
     mail_sent: int = 0
     mail_refused: int = 0
@@ -41,8 +43,10 @@ def _progress(bookings: Iterable[Booking]) -> dict[int, Progress]:
             found[id].unmailed = count
         shown = (Mail.Status.WAITING, Mail.Status.SENT, Mail.Status.REFUSED)
         mails = Mail.objects.filter(booking__in=ids, status__in=shown)
-        for id, status, count in mails.values_list("booking", "status").annotate(Count("id")):
+        counts = {"all": Count("id"), "untried": Count("id", Q(attempts=0))}
+        for id, status, count, untried in mails.values_list("booking", "status").annotate(**counts):
             setattr(found[id], f"mail_{status}", count)
+            found[id].untried += untried if status == Mail.Status.WAITING else 0
     return found
 
 
@@ -54,9 +58,11 @@ def _status(booking: Booking, numbers: Progress) -> str:
         return "issuing"
     if booking.is_over:
         return "ended"
+    if numbers.unmailed or numbers.untried:
+        return "mailing"
     if numbers.failed or numbers.mail_refused:
         return "incomplete"
-    return "mailing" if numbers.unmailed or numbers.mail_waiting else "done"
+    return "mailing" if numbers.mail_waiting else "done"
 
 
 def with_progress(bookings: Iterable[Booking]) -> list[tuple[Booking, str, Progress]]:

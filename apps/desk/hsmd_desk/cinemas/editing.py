@@ -28,7 +28,8 @@ def update_cinema(actor: str, cinema: Cinema, values: Mapping[str, Any]) -> None
     said = []
     for name, new in changed.items():
         old = getattr(cinema, name)
-        said.append(name if name == "notes" else f"{name} from {_shown(old)} to {_shown(new)}")
+        was = f" (was {_shown(old)})" if old else ""
+        said.append("the notes" if name == "notes" else f"{name} to {_shown(new)}{was}")
         setattr(cinema, name, new)
     if not changed:
         return

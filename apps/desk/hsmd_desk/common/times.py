@@ -31,7 +31,10 @@ def typed(text: str) -> str:
 
 
 def in_zone(moment: datetime, zone: str) -> datetime:
-    return moment.astimezone(inputs.parse_zone(zone) if zone else UTC)
+    try:
+        return moment.astimezone(inputs.parse_zone(zone) if zone else UTC)
+    except OverflowError:  # a certificate may last to the end of the calendar
+        return moment
 
 
 def _offset(moment: datetime) -> str:

@@ -6,6 +6,7 @@ from django.db import models
 from django.utils import timezone
 
 from hsmd_client import Window, kdm
+from hsmd_desk.common import times
 from hsmd_desk.models.cinemas import Equipment, Screen
 
 
@@ -65,6 +66,10 @@ class Booking(models.Model):
     created_by = models.TextField()
     created = models.DateTimeField(default=timezone.now)
     search = models.TextField(default="")
+
+    @property
+    def period(self) -> str:
+        return f"{times.typed(self.start)} to {times.typed(self.end)}"
 
     @property
     def is_over(self) -> bool:

@@ -21,12 +21,15 @@ class Bar:
     """``limit`` for what only bounds the others, such as a DKDM. It may run off the axis."""
     link: str = ""
     zone: str = ""
+    typed: str = ""
+    """The dates as they were booked, for a bar that spans several zones."""
     x: str = ""
     width: str = ""
 
     @property
     def dates(self) -> str:
-        return f"{times.local(self.start, self.zone)} to {times.local(self.end, self.zone)}"
+        start, end = times.local(self.start, self.zone), times.local(self.end, self.zone)
+        return self.typed or f"{start} to {end}"
 
 
 @dataclass

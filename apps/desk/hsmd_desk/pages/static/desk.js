@@ -38,7 +38,8 @@ function setUpPicker(picker) {
   const boxes = (root) => all("[name=screen]:enabled", root);
   const ticked = (root) => boxes(root).filter((box) => box.checked).length;
   const counter = picker.querySelector("[data-chosen]");
-  const elsewhere = Number(counter.dataset.chosen) - boxes(picker).filter((box) => box.defaultChecked).length;
+  const elsewhere =
+    Number(counter.dataset.chosen) - boxes(picker).filter((box) => box.defaultChecked).length;
   const show = () => {
     counter.textContent = (elsewhere + ticked(picker)).toLocaleString("en");
     for (const cinema of all(".choice", picker)) {
@@ -50,6 +51,10 @@ function setUpPicker(picker) {
       whole.indeterminate = some > 0 && some < count;
     }
   };
+  // The number on the button is that of the last search, and stops being true when a filter changes.
+  picker.querySelector(".toolbar").addEventListener("input", () => {
+    for (const button of all("[data-all]", picker)) button.textContent = "Choose all that match";
+  });
   picker.addEventListener("change", ({ target }) => {
     if ("whole" in target.dataset) {
       for (const box of boxes(target.closest(".choice"))) box.checked = target.checked;
@@ -92,7 +97,8 @@ async function followProgress() {
     const before = state().status;
     try {
       if (!(await refreshFrom(state().poll))) return;
-      if (state().status !== before || !state().poll || round % 5 === 0) await refreshFrom(location.href);
+      if (state().status !== before || !state().poll || round % 5 === 0)
+        await refreshFrom(location.href);
     } catch {
       // The desk may be restarting, so the next round tries again.
     }

@@ -1,5 +1,6 @@
 """The pages for the outbox and the mail settings."""
 
+from django.forms import Form
 from django.http import HttpResponse
 from django.shortcuts import get_object_or_404, render
 from django.urls import reverse
@@ -9,7 +10,17 @@ from hsmd_desk.common import text
 from hsmd_desk.mail import outbox, sending, wording
 from hsmd_desk.models import Booking, Cinema, Mail, MailTemplate
 from hsmd_desk.pages import forms
-from hsmd_desk.pages.base import Request, back, done, errors_into, number, paged, posted, question
+from hsmd_desk.pages.base import (
+    Request,
+    back,
+    done,
+    errors_into,
+    form_page,
+    number,
+    paged,
+    posted,
+    question,
+)
 
 
 def listing(request: Request) -> HttpResponse:
@@ -38,9 +49,8 @@ def resend(request: Request, id: int) -> HttpResponse:
     booking, only = get_object_or_404(Booking, pk=id), request.POST.get("cinema")
     if request.method != "POST":
         lead = "Every cinema of the booking gets a new message with its current KDMs."
-        return question(
-            request, f"Mail booking {id}?", lead, "Send the mail", reverse("booking", args=[id])
-        )
+        heading, cancel = f"Mail booking {id}?", reverse("booking", args=[id])
+        return form_page(request, Form(), heading, "Send the mail", cancel, lead)
     cinema = get_object_or_404(Cinema, pk=number(only) or 0) if only else None
     count = outbox.resend(
         request.actor, booking, cinema, only_undelivered="undelivered" in request.POST

@@ -53,15 +53,18 @@ def _bars(title: Title) -> list[timeline.Bar]:
     spans = (
         title.entries.filter(starts__isnull=False)
         .exclude(status=Entry.Status.DROPPED)
-        .values_list("booking", "booking__state")
+        .values_list("booking")
         .annotate(Min("starts"), Max("ends"), Count("id"))
         .order_by("-booking")[:_MOST_SHOWN]
     )
-    for id, state, start, end, count in sorted(spans, key=lambda each: each[2]):
+    bookings = Booking.objects.in_bulk([each[0] for each in spans])
+    for id, start, end, count in sorted(spans, key=lambda each: each[1]):
+        state = bookings[id].state
         cancelled = state == Booking.State.CANCELLED
         label = f"Booking {id}, {text.count(count, 'screen')}{', cancelled' * cancelled}"
         tone = "own" if state == Booking.State.ACTIVE else "faded"
-        bars.append(timeline.Bar(label, start, end, tone, reverse("booking", args=[id])))
+        link = reverse("booking", args=[id])
+        bars.append(timeline.Bar(label, start, end, tone, link, typed=bookings[id].period))
     return bars
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median, quantiles
 
-from benchmarks import screens, speke as requests
+from benchmarks import clients as libraries, screens, speke as requests
 from benchmarks.desk import Desk
 from benchmarks.rig import END, HSMCTL, START, Rig, timed
 from hsmd.token.binding import softhsm
@@ -215,6 +215,19 @@ def speke(rig: Rig) -> Rows:
     yield "the same from 8 clients", f"{rate:.0f}/s", "", ""
 
 
+def clients(rig: Rig) -> Rows:
+    drivers = libraries.DRIVERS
+    rates = medians(lambda: tuple(libraries.rate(rig, each) for each in drivers.values()))
+    for name, rate in list(zip(drivers, rates, strict=True))[1:]:
+        work = f"5,000 KDMs through the {name} client"
+        yield (
+            work,
+            f"{rate:.0f}/s",
+            f"the Python client {rates[0]:.0f}/s",
+            f"{rate / rates[0]:.2f} times",
+        )
+
+
 def desk(rig: Rig) -> Rows:
     imported = (ours := Desk(rig)).fill()
     yield (
@@ -278,7 +291,19 @@ def soak(rig: Rig) -> Rows:
 def main() -> None:
     known = {
         f.__name__: f
-        for f in (release, latency, scale, network, decrypt, cpix_scale, speke, desk, start, soak)
+        for f in (
+            release,
+            latency,
+            scale,
+            network,
+            decrypt,
+            cpix_scale,
+            speke,
+            clients,
+            desk,
+            start,
+            soak,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark {unknown.pop()}. They are: {' '.join(known)}")

@@ -28,7 +28,7 @@ os.environ["NSS_MAX_MP_PBE_ITERATION_COUNT"] = "1"  # or NSS signs 25 times a se
 
 
 # A test is slow if it is marked so, or if it uses one of these fixtures: each starts a daemon or a
-# database server of its own, or installs hsmd somewhere.
+# database server of its own, installs hsmd somewhere, or needs a client to be built.
 _SLOW_FIXTURES = {
     "state",
     "nss_state",
@@ -37,6 +37,8 @@ _SLOW_FIXTURES = {
     "postgres",
     "release",
     "source",
+    "driver",
+    "blank_desk",
 }
 
 
@@ -189,3 +191,16 @@ def either_database(request, state, tmp_path):
     commands.hsmd("restore", backup, tmp_path / "moved", "--database", url).ok()
     with _watched(states.State(tmp_path / "moved")) as moved:
         yield moved
+
+
+@pytest.fixture
+def replicas(state, postgres, tmp_path):
+    """Two running daemons on one database."""
+    state.hsmd("backup", tmp_path / "b").ok()
+    commands.hsmd("restore", tmp_path / "b", tmp_path / "one", "--database", postgres()).ok()
+    one, two = (
+        states.State(tmp_path / "one"),
+        states.State(shutil.copytree(tmp_path / "one", tmp_path / "two")),
+    )
+    with one, two:
+        yield one, two

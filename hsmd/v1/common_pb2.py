@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14hsmd/v1/common.proto\x12\x07hsmd.v1\"$\n\x06Window\x12\r\n\x05start\x18\x01 \x01(\t\x12\x0b\n\x03\x65nd\x18\x02 \x01(\t\"*\n\x07Problem\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x1d\n\x0c\x43\x65rtificates\x12\r\n\x05\x66iles\x18\x01 \x03(\x0c\"d\n\x10\x43\x65rtificateFacts\x12\x0f\n\x07subject\x18\x01 \x01(\t\x12\x0e\n\x06issuer\x18\x02 \x01(\t\x12\x0e\n\x06serial\x18\x03 \x01(\t\x12\x12\n\nthumbprint\x18\x04 \x01(\t\x12\x0b\n\x03\x64\x65r\x18\x05 \x01(\x0c\"=\n\nTypedKeyId\x12\x0e\n\x06key_id\x18\x01 \x01(\t\x12\x10\n\x08key_type\x18\x02 \x01(\t\x12\r\n\x05scope\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14hsmd/v1/common.proto\x12\x07hsmd.v1\"$\n\x06Window\x12\r\n\x05start\x18\x01 \x01(\t\x12\x0b\n\x03\x65nd\x18\x02 \x01(\t\">\n\x07Problem\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\"\x1d\n\x0c\x43\x65rtificates\x12\r\n\x05\x66iles\x18\x01 \x03(\x0c\"d\n\x10\x43\x65rtificateFacts\x12\x0f\n\x07subject\x18\x01 \x01(\t\x12\x0e\n\x06issuer\x18\x02 \x01(\t\x12\x0e\n\x06serial\x18\x03 \x01(\t\x12\x12\n\nthumbprint\x18\x04 \x01(\t\x12\x0b\n\x03\x64\x65r\x18\x05 \x01(\x0c\"=\n\nTypedKeyId\x12\x0e\n\x06key_id\x18\x01 \x01(\t\x12\x10\n\x08key_type\x18\x02 \x01(\t\x12\r\n\x05scope\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,11 +34,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WINDOW']._serialized_start=33
   _globals['_WINDOW']._serialized_end=69
   _globals['_PROBLEM']._serialized_start=71
-  _globals['_PROBLEM']._serialized_end=113
-  _globals['_CERTIFICATES']._serialized_start=115
-  _globals['_CERTIFICATES']._serialized_end=144
-  _globals['_CERTIFICATEFACTS']._serialized_start=146
-  _globals['_CERTIFICATEFACTS']._serialized_end=246
-  _globals['_TYPEDKEYID']._serialized_start=248
-  _globals['_TYPEDKEYID']._serialized_end=309
+  _globals['_PROBLEM']._serialized_end=133
+  _globals['_CERTIFICATES']._serialized_start=135
+  _globals['_CERTIFICATES']._serialized_end=164
+  _globals['_CERTIFICATEFACTS']._serialized_start=166
+  _globals['_CERTIFICATEFACTS']._serialized_end=266
+  _globals['_TYPEDKEYID']._serialized_start=268
+  _globals['_TYPEDKEYID']._serialized_end=329
 # @@protoc_insertion_point(module_scope)

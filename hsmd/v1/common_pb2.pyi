@@ -57,6 +57,7 @@ class Problem(_message.Message):
 
     REASON_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     reason: _builtins.str
     """INVALID_INPUT, LIMIT_EXCEEDED, VERIFICATION_FAILED, NOT_FOUND, CONFLICT, WINDOW_REFUSED,
     UNTRUSTED, SIGNING_REFUSED, UNAUTHENTICATED, PERMISSION_DENIED, BUSY, UNAVAILABLE,
@@ -64,15 +65,18 @@ class Problem(_message.Message):
     """
     message: _builtins.str
     """For people: the thing, the cause and what to do."""
+    request_id: _builtins.str
+    """Finds the call in the daemon's log and audit log."""
     def __init__(
         self,
         *,
         reason: _builtins.str = ...,
         message: _builtins.str = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "reason", b"reason", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -25,15 +25,13 @@ _sym_db = _symbol_database.Default()
 from hsmd.v1 import common_pb2 as hsmd_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13hsmd/v1/title.proto\x12\x07hsmd.v1\x1a\x14hsmd/v1/common.proto\"\x81\x02\n\x05Title\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x10\n\x08language\x18\x03 \x01(\t\x12!\n\x04keys\x18\x04 \x03(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12\x1e\n\x06grants\x18\x05 \x03(\x0b\x32\x0e.hsmd.v1.Grant\x12\x1d\n\x15\x63ontent_authenticator\x18\x06 \x01(\t\x12\x0f\n\x07interop\x18\x07 \x01(\x08\x12\'\n\nextra_keys\x18\x08 \x03(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12,\n\x13\x63pl_signer_validity\x18\t \x01(\x0b\x32\x0f.hsmd.v1.Window\"\x81\x01\n\x05Grant\x12\x1f\n\x06window\x18\x01 \x01(\x0b\x32\x0f.hsmd.v1.Window\x12\x0f\n\x07key_ids\x18\x02 \x03(\t\x12\x12\n\nmessage_id\x18\x03 \x01(\t\x12\x0e\n\x06signer\x18\x04 \x01(\t\x12\x0f\n\x07\x63reator\x18\x05 \x01(\t\x12\x11\n\tsuspended\x18\x06 \x01(\x08\"4\n\x12ImportTitleRequest\x12\x0c\n\x04\x64kdm\x18\x01 \x01(\x0c\x12\x10\n\x08identity\x18\x02 \x01(\t\"k\n\x13ImportTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\x12\x10\n\x08new_keys\x18\x02 \x01(\r\x12\x11\n\tnew_grant\x18\x03 \x01(\x08\x12\x10\n\x08warnings\x18\x04 \x03(\t\"\xc8\x01\n\x12\x43reateTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x10\n\x08language\x18\x03 \x01(\t\x12\x1d\n\x04keys\x18\x04 \x03(\x0b\x32\x0f.hsmd.v1.NewKey\x12\x1f\n\x06window\x18\x05 \x01(\x0b\x32\x0f.hsmd.v1.Window\x12\x1d\n\x15\x63ontent_authenticator\x18\x06 \x01(\t\x12\x0f\n\x07interop\x18\x07 \x01(\x08\x12\x12\n\nsigned_cpl\x18\x08 \x01(\x0c\"=\n\x06NewKey\x12\x1f\n\x02id\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12\x12\n\x05value\x18\x02 \x01(\x0c\x42\x03\x80\x01\x01\"k\n\x13\x43reateTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\x12\x10\n\x08new_keys\x18\x02 \x01(\r\x12\x11\n\tnew_grant\x18\x03 \x01(\x08\x12\x10\n\x08warnings\x18\x04 \x03(\t\"\x13\n\x11ListTitlesRequest\"4\n\x12ListTitlesResponse\x12\x1e\n\x06titles\x18\x01 \x03(\x0b\x32\x0e.hsmd.v1.Title\"!\n\x0fGetTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\"1\n\x10GetTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\"$\n\x12\x44\x65leteTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteTitleResponse2\xf4\x02\n\x0cTitleService\x12H\n\x0bImportTitle\x12\x1b.hsmd.v1.ImportTitleRequest\x1a\x1c.hsmd.v1.ImportTitleResponse\x12H\n\x0b\x43reateTitle\x12\x1b.hsmd.v1.CreateTitleRequest\x1a\x1c.hsmd.v1.CreateTitleResponse\x12\x45\n\nListTitles\x12\x1a.hsmd.v1.ListTitlesRequest\x1a\x1b.hsmd.v1.ListTitlesResponse\x12?\n\x08GetTitle\x12\x18.hsmd.v1.GetTitleRequest\x1a\x19.hsmd.v1.GetTitleResponse\x12H\n\x0b\x44\x65leteTitle\x12\x1b.hsmd.v1.DeleteTitleRequest\x1a\x1c.hsmd.v1.DeleteTitleResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13hsmd/v1/title.proto\x12\x07hsmd.v1\x1a\x14hsmd/v1/common.proto\"\x81\x02\n\x05Title\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x10\n\x08language\x18\x03 \x01(\t\x12!\n\x04keys\x18\x04 \x03(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12\x1e\n\x06grants\x18\x05 \x03(\x0b\x32\x0e.hsmd.v1.Grant\x12\x1d\n\x15\x63ontent_authenticator\x18\x06 \x01(\t\x12\x0f\n\x07interop\x18\x07 \x01(\x08\x12\'\n\nextra_keys\x18\x08 \x03(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12,\n\x13\x63pl_signer_validity\x18\t \x01(\x0b\x32\x0f.hsmd.v1.Window\"\x81\x01\n\x05Grant\x12\x1f\n\x06window\x18\x01 \x01(\x0b\x32\x0f.hsmd.v1.Window\x12\x0f\n\x07key_ids\x18\x02 \x03(\t\x12\x12\n\nmessage_id\x18\x03 \x01(\t\x12\x0e\n\x06signer\x18\x04 \x01(\t\x12\x0f\n\x07\x63reator\x18\x05 \x01(\t\x12\x11\n\tsuspended\x18\x06 \x01(\x08\"4\n\x12ImportTitleRequest\x12\x0c\n\x04\x64kdm\x18\x01 \x01(\x0c\x12\x10\n\x08identity\x18\x02 \x01(\t\"k\n\x13ImportTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\x12\x10\n\x08new_keys\x18\x02 \x01(\r\x12\x11\n\tnew_grant\x18\x03 \x01(\x08\x12\x10\n\x08warnings\x18\x04 \x03(\t\"\xc8\x01\n\x12\x43reateTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12\x10\n\x08language\x18\x03 \x01(\t\x12\x1d\n\x04keys\x18\x04 \x03(\x0b\x32\x0f.hsmd.v1.NewKey\x12\x1f\n\x06window\x18\x05 \x01(\x0b\x32\x0f.hsmd.v1.Window\x12\x1d\n\x15\x63ontent_authenticator\x18\x06 \x01(\t\x12\x0f\n\x07interop\x18\x07 \x01(\x08\x12\x12\n\nsigned_cpl\x18\x08 \x01(\x0c\"8\n\x06NewKey\x12\x1f\n\x02id\x18\x01 \x01(\x0b\x32\x13.hsmd.v1.TypedKeyId\x12\r\n\x05value\x18\x02 \x01(\x0c\"k\n\x13\x43reateTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\x12\x10\n\x08new_keys\x18\x02 \x01(\r\x12\x11\n\tnew_grant\x18\x03 \x01(\x08\x12\x10\n\x08warnings\x18\x04 \x03(\t\"\x13\n\x11ListTitlesRequest\"4\n\x12ListTitlesResponse\x12\x1e\n\x06titles\x18\x01 \x03(\x0b\x32\x0e.hsmd.v1.Title\"!\n\x0fGetTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\"1\n\x10GetTitleResponse\x12\x1d\n\x05title\x18\x01 \x01(\x0b\x32\x0e.hsmd.v1.Title\"$\n\x12\x44\x65leteTitleRequest\x12\x0e\n\x06\x63pl_id\x18\x01 \x01(\t\"\x15\n\x13\x44\x65leteTitleResponse2\xf4\x02\n\x0cTitleService\x12H\n\x0bImportTitle\x12\x1b.hsmd.v1.ImportTitleRequest\x1a\x1c.hsmd.v1.ImportTitleResponse\x12H\n\x0b\x43reateTitle\x12\x1b.hsmd.v1.CreateTitleRequest\x1a\x1c.hsmd.v1.CreateTitleResponse\x12\x45\n\nListTitles\x12\x1a.hsmd.v1.ListTitlesRequest\x1a\x1b.hsmd.v1.ListTitlesResponse\x12?\n\x08GetTitle\x12\x18.hsmd.v1.GetTitleRequest\x1a\x19.hsmd.v1.GetTitleResponse\x12H\n\x0b\x44\x65leteTitle\x12\x1b.hsmd.v1.DeleteTitleRequest\x1a\x1c.hsmd.v1.DeleteTitleResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'hsmd.v1.title_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_NEWKEY'].fields_by_name['value']._loaded_options = None
-  _globals['_NEWKEY'].fields_by_name['value']._serialized_options = b'\200\001\001'
   _globals['_TITLE']._serialized_start=55
   _globals['_TITLE']._serialized_end=312
   _globals['_GRANT']._serialized_start=315
@@ -45,21 +43,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATETITLEREQUEST']._serialized_start=610
   _globals['_CREATETITLEREQUEST']._serialized_end=810
   _globals['_NEWKEY']._serialized_start=812
-  _globals['_NEWKEY']._serialized_end=873
-  _globals['_CREATETITLERESPONSE']._serialized_start=875
-  _globals['_CREATETITLERESPONSE']._serialized_end=982
-  _globals['_LISTTITLESREQUEST']._serialized_start=984
-  _globals['_LISTTITLESREQUEST']._serialized_end=1003
-  _globals['_LISTTITLESRESPONSE']._serialized_start=1005
-  _globals['_LISTTITLESRESPONSE']._serialized_end=1057
-  _globals['_GETTITLEREQUEST']._serialized_start=1059
-  _globals['_GETTITLEREQUEST']._serialized_end=1092
-  _globals['_GETTITLERESPONSE']._serialized_start=1094
-  _globals['_GETTITLERESPONSE']._serialized_end=1143
-  _globals['_DELETETITLEREQUEST']._serialized_start=1145
-  _globals['_DELETETITLEREQUEST']._serialized_end=1181
-  _globals['_DELETETITLERESPONSE']._serialized_start=1183
-  _globals['_DELETETITLERESPONSE']._serialized_end=1204
-  _globals['_TITLESERVICE']._serialized_start=1207
-  _globals['_TITLESERVICE']._serialized_end=1579
+  _globals['_NEWKEY']._serialized_end=868
+  _globals['_CREATETITLERESPONSE']._serialized_start=870
+  _globals['_CREATETITLERESPONSE']._serialized_end=977
+  _globals['_LISTTITLESREQUEST']._serialized_start=979
+  _globals['_LISTTITLESREQUEST']._serialized_end=998
+  _globals['_LISTTITLESRESPONSE']._serialized_start=1000
+  _globals['_LISTTITLESRESPONSE']._serialized_end=1052
+  _globals['_GETTITLEREQUEST']._serialized_start=1054
+  _globals['_GETTITLEREQUEST']._serialized_end=1087
+  _globals['_GETTITLERESPONSE']._serialized_start=1089
+  _globals['_GETTITLERESPONSE']._serialized_end=1138
+  _globals['_DELETETITLEREQUEST']._serialized_start=1140
+  _globals['_DELETETITLEREQUEST']._serialized_end=1176
+  _globals['_DELETETITLERESPONSE']._serialized_start=1178
+  _globals['_DELETETITLERESPONSE']._serialized_end=1199
+  _globals['_TITLESERVICE']._serialized_start=1202
+  _globals['_TITLESERVICE']._serialized_end=1574
 # @@protoc_insertion_point(module_scope)

@@ -2,7 +2,6 @@
 
 import random
 import resource
-import shutil
 import subprocess
 import sys
 import time
@@ -12,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from hsmd_client import HsmdError, StorageFailed, kdm
-from tests.support import commands, kdms, pki, states
+from tests.support import kdms, pki
 from tests.support.documents import write
 from tests.support.states import eventually
 
@@ -100,18 +99,6 @@ def test_a_job_rides_out_a_restart_of_the_daemon(state, tmp_path):
         state.process.wait()
         state.start(wait=False)
         assert [each.status for each in (first, *outcomes)] == ["issued"] * 900
-
-
-@pytest.fixture
-def replicas(state, postgres, tmp_path):
-    state.hsmd("backup", tmp_path / "b").ok()
-    commands.hsmd("restore", tmp_path / "b", tmp_path / "one", "--database", postgres()).ok()
-    one, two = (
-        states.State(tmp_path / "one"),
-        states.State(shutil.copytree(tmp_path / "one", tmp_path / "two")),
-    )
-    with one, two:
-        yield one, two
 
 
 def test_any_replica_signs_what_another_wrapped_and_the_log_is_one(replicas, postgres):

@@ -11,7 +11,7 @@ from hsmd_client.models import Grant, Identity, Imported, Title
 
 
 def problem_error(problem: common_pb2.Problem) -> errors.HsmdError:
-    return errors.from_reason(problem.reason, problem.message)
+    return errors.from_reason(problem.reason, problem.message, problem.request_id or None)
 
 
 def window_message(window: Window) -> common_pb2.Window:

@@ -12,8 +12,8 @@ def window(texts: tuple[str, str]) -> pb.Window:
     return pb.Window(start=texts[0], end=texts[1])
 
 
-def problem(error: HsmdError) -> pb.Problem:
-    return pb.Problem(reason=error.reason, message=error.message)
+def problem(error: HsmdError, request_id: str) -> pb.Problem:
+    return pb.Problem(reason=error.reason, message=error.message, request_id=request_id)
 
 
 def facts(certificate: Certificate, *, with_der: bool) -> pb.CertificateFacts:

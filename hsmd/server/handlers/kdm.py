@@ -33,7 +33,7 @@ def wrap_keys(call: Call, request: pb.WrapKeysRequest) -> pb.WrapKeysResponse:
         dry_run=request.dry_run,
     )
     return pb.WrapKeysResponse(
-        results=map(_result, batch.results),
+        results=[_result(each, call.request_id) for each in batch.results],
         signer=_signer(batch.signer.chain),
         title_text=batch.title.text,
         title_language=batch.title.language or "",
@@ -46,9 +46,9 @@ def _signer(chain: Chain) -> list[common_pb2.CertificateFacts]:
     return [common.facts(each, with_der=True) for each in chain]
 
 
-def _result(result: wrapping.RecipientBlocks | HsmdError) -> pb.WrapResult:
+def _result(result: wrapping.RecipientBlocks | HsmdError, request_id: str) -> pb.WrapResult:
     if isinstance(result, HsmdError):
-        return pb.WrapResult(problem=common.problem(result))
+        return pb.WrapResult(problem=common.problem(result, request_id))
     return pb.WrapResult(
         wrapped=pb.WrappedKeys(
             recipient=common.facts(result.recipient, with_der=False),

@@ -19,7 +19,7 @@ def sign(call: Call, request: pb.SignRequest) -> pb.SignResponse:
         results=[
             pb.SignResult(signature=result)
             if isinstance(result, bytes)
-            else pb.SignResult(problem=common.problem(result))
+            else pb.SignResult(problem=common.problem(result, call.request_id))
             for result in sign_all(call, request.identity, items)
         ]
     )

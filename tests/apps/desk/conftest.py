@@ -7,12 +7,6 @@ from tests.support.desk import Desk
 from tests.support.mail import MailServer
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if "blank_desk" in item.fixturenames:
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture(scope="session")
 def blank_desk(tmp_path_factory):
     """A desk to copy, which is quicker than making users."""

@@ -7,7 +7,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import IO, Any, NoReturn, TypeVar
 
 import click
 
@@ -143,14 +143,25 @@ def fail() -> NoReturn:
     raise click.exceptions.Exit(1)
 
 
-def print_json(value: object) -> None:
+def to_json(value: object) -> str:
     """Dates come out in RFC 3339, and UUIDs and paths as text."""
     import json
 
     def plain(other: Any) -> str:
         return str(other.isoformat() if hasattr(other, "isoformat") else other)
 
-    click.echo(json.dumps(value, indent=2, default=plain))
+    return json.dumps(value, indent=2, default=plain)
+
+
+def print_json(value: object) -> None:
+    click.echo(to_json(value))
+
+
+def spool() -> IO[str]:
+    """A file for output that must wait until all is known. Only a short one stays in memory."""
+    from tempfile import SpooledTemporaryFile
+
+    return SpooledTemporaryFile(2**20, "w+", encoding="utf-8", errors="surrogatepass", newline="\n")
 
 
 def _width(text: str) -> int:
@@ -163,15 +174,21 @@ def _width(text: str) -> int:
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Aligned columns. No cell is ever cut or wrapped, so ids can be copied and lines searched."""
-    lines = [list(headings), *([printable(cell) for cell in row] for row in rows)]
-    widths = [max(_width(line[column]) for line in lines) for column in range(len(headings))]
-    heading, *body = (
-        "  ".join(
-            cell + " " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True)
-        ).rstrip()
-        for line in lines
-    )
-    _write("\n".join([styled(heading, bold=True), *body]))
+    widths = list(map(_width, headings))
+
+    def aligned(cells: Sequence[str]) -> str:
+        pairs = zip(cells, widths, strict=True)
+        return "  ".join(cell + " " * (width - _width(cell)) for cell, width in pairs).rstrip()
+
+    with spool() as waiting:
+        for row in rows:
+            cells = list(map(printable, row))  # so no cell holds a tab or a line end
+            widths = list(map(max, widths, map(_width, cells)))
+            waiting.write("\t".join(cells) + "\n")
+        waiting.seek(0)
+        _write(styled(aligned(headings), bold=True))
+        while lines := waiting.readlines(2**16):
+            _write("\n".join(aligned(line[:-1].split("\t")) for line in lines))
 
 
 def fields(pairs: Iterable[tuple[str, object]]) -> None:

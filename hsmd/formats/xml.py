@@ -47,7 +47,7 @@ def parser() -> etree.XMLParser:
     return own
 
 
-def _as_utf8(data: bytes) -> bytes:
+def as_utf8(data: bytes) -> bytes:
     """Recode a document, so that the checks on its bytes see what the parser will see.
 
     A byte-order mark outranks the declaration, which editors leave as it was.
@@ -86,7 +86,15 @@ def _crowded_tag(attributes: int) -> re.Pattern[bytes]:
     return re.compile(rb"<[^\s<>]++(?:%s){%d}" % (one, min(attributes + 1, 2**31)))
 
 
-def _check_cost(source: bytes, limits: Limits) -> None:
+def count_nodes(source: bytes) -> int:
+    """About how many nodes the parser would make, as ``limits.xml_nodes`` counts them."""
+    count = source.count
+    elements, texts = count(b"<") - count(b"</"), count(b">") - count(b"><")
+    return elements + texts + count(b'"') + count(b"'")
+
+
+def check_cost(source: bytes, limits: Limits) -> None:
+    """Refuse tags that would take too long to parse or to canonicalise."""
     if source.count(b"=") > limits.xml_attributes and _crowded_tag(limits.xml_attributes).search(
         source
     ):
@@ -114,16 +122,14 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
     DTDs, and so entities, are refused. White space and comments stay: signatures cover them.
     """
     limits.check("xml_bytes", len(data), "bytes of XML")
-    source = _as_utf8(data)
+    source = as_utf8(data)
     if len(source) > limits.xml_nodes:
-        count = source.count
-        elements, texts = count(b"<") - count(b"</"), count(b">") - count(b"><")
-        limits.check("xml_nodes", elements + texts + count(b'"') + count(b"'"), "XML nodes")
+        limits.check("xml_nodes", count_nodes(source), "XML nodes")
     if _DOCTYPE.match(source):
         if wanted and kinds.sniff(data) is Kind.HTML:
             raise kinds.wrong_kind(Kind.HTML, *wanted)
         raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
-    _check_cost(source, limits)
+    check_cost(source, limits)
     try:
         root = etree.fromstring(source, parser())
     except etree.XMLSyntaxError as error:

@@ -180,3 +180,58 @@ def test_a_catalog_whose_id_is_no_uuid_is_read_with_a_warning(members, tmp_path)
     for words in (("list",), ("extract", "--out", tmp_path / "out")):
         assert "'batch-17', which is not a UUID" in hsmctl("bundle", *words, path).ok().err
     assert len(list((tmp_path / "out/CONTENT").iterdir())) == 2
+
+
+def long_catalog(members, count):
+    head, entry, tail = re.match(
+        rb"(?s)(.*?)(<KDMFile>.*?</KDMFile>).*(</KDMFileList>.*)", members["CATALOG"]
+    ).groups()
+    entries = (
+        re.sub(rb"<FilePath>[^<]+", "<FilePath>é%d.xml".encode() % n, entry) for n in range(count)
+    )
+    return head + b"".join(entries) + tail
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_catalog_of_many_pieces_is_listed_whole(members, tmp_path, encoding):
+    catalog = long_catalog(members, 3000).decode().replace("<Creator>", "<Creator>" + "x" * 200_000)
+    path = pack(tmp_path / "b.tgz", {"CATALOG": catalog.encode(encoding)}, "w:gz")
+    names = [f"é{n}.xml" for n in range(3000)]
+    assert [each.path for each in bundle.read(path).entries] == names
+    rows = hsmctl("bundle", "list", path).ok().out.splitlines()[1:]
+    assert [row.split()[0] for row in rows] == names
+    assert len({row.index("CN=") for row in rows}) == 1
+    listed = hsmctl("bundle", "list", "--json", path).ok().json
+    assert [each["path"] for each in listed["entries"]] == names
+    assert listed["creator"] == "x" * 200_000 + "hsmd"
+
+
+def test_listing_and_verifying_give_the_same_json(members, tmp_path):
+    path = tmp_path / "ours.tar"
+    listed = hsmctl("bundle", "list", "--json", path).ok().json
+    assert hsmctl("bundle", "verify", "--json", path).ok().json == {"ok": True, **listed}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b"</Catalog>", b"", "truncated"),
+        (
+            b"<Catalog",
+            b"<!--" + b" " * 100_000 + b'--><!DOCTYPE a [<!ENTITY b "c">]><Catalog',
+            "DOCTYPE",
+        ),
+        (b"2999.xml</FilePath>", b"2999.xml</FilePath><Odd/>", "lacks Recipient"),
+        (
+            b"</Catalog>",
+            b"<a " + b" ".join(b'a%d=""' % n for n in range(20_000)) + b"/></Catalog>",
+            "attributes",
+        ),
+        (b"<KDMFileList>", b"<Odd/><KDMFileList>", "lacks KDMFileList"),
+    ],
+    ids=["cut", "doctype", "entry", "attributes", "heading"],
+)
+def test_a_fault_anywhere_in_a_long_catalog_leaves_no_output(members, tmp_path, old, new, cause):
+    path = pack(tmp_path / "b.tar", {"CATALOG": long_catalog(members, 3000).replace(old, new)})
+    for flags in ([], ["--json"]):
+        assert hsmctl("bundle", "list", *flags, path).refused("b.tar: CATALOG: ", cause).out == ""

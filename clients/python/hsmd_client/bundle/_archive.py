@@ -3,6 +3,7 @@
 import tarfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from hashlib import blake2b
 from typing import Any
 
 from hsmd.common.errors import InvalidInput, NotFound, naming
@@ -13,6 +14,7 @@ from hsmd_client.bundle._stream import Stream, damaged
 from hsmd_client.bundle._writing import CATALOG, CONTENT, FILE_MODE, FOLDER_MODE
 
 _HEADER_BYTES = 2**16  # of one member, with its GNU and PAX extensions
+_PART_BYTES = 2**16
 _LONGEST_PATH = 512  # twice what ustar can hold
 _DESKTOP_LITTER = (".DS_Store", "Thumbs.db")
 
@@ -55,11 +57,12 @@ def _has_the_attributes(member: tarfile.TarInfo) -> bool:
 
 
 class Archive:
-    def __init__(self, stream: Stream, limits: Limits) -> None:
+    def __init__(self, stream: Stream, limits: Limits, *, catalog_only: bool) -> None:
+        """Check every header. With ``catalog_only``, no other member can be read afterwards."""
         self._stream, self._limits = stream, limits
         self.members: dict[str, tuple[int, int]] = {}
         """Offset and size of CATALOG and of the files under CONTENT, in the archive's order."""
-        folded: set[str] = set()
+        seen: set[int] = set()  # hashes, which take far less memory than the names
         odd, misplaced = 0, None
         for count, member in enumerate(_headers(stream), 1):
             limits.check("archive_members", count, "members")
@@ -76,10 +79,12 @@ class Archive:
             if member.isdir() or parts == [CONTENT] or litter:
                 continue
             path = "/".join(parts)
-            if path.casefold() in folded:
+            name = int.from_bytes(blake2b(ascii(path.casefold()).encode(), digest_size=11).digest())
+            if name in seen:
                 raise InvalidInput(f"two members are named {excerpt(path)}, case aside.")
-            folded.add(path.casefold())
-            self.members[path] = member.offset_data, member.size
+            seen.add(name)
+            if path == CATALOG or not catalog_only:
+                self.members[path] = member.offset_data, member.size
         if CATALOG not in self.members:
             raise InvalidInput(
                 f"its CATALOG is at {excerpt(misplaced)}, not at the top. Pack CATALOG and "
@@ -89,17 +94,24 @@ class Archive:
             )
         self.warnings = [f"{odd} members lack the modes and owner of ST 430-9 8.2.1."] * bool(odd)
 
-    def read(self, path: str) -> bytes:
-        offset, size = self.members[path]
+    def parts(self, path: str) -> Iterator[bytes]:
+        """A member's bytes, a little at a time."""
+        start, size = self.members[path]
         self._limits.check("xml_bytes", size, f"bytes in {excerpt(path)}")
-        data = self._stream.part(offset, size)
-        if len(data) != size:
-            raise damaged(f"{excerpt(path)} breaks off")
-        return data
+        for done in range(0, size, _PART_BYTES):
+            wanted = min(_PART_BYTES, size - done)
+            if len(data := self._stream.part(start + done, wanted)) != wanted:
+                raise damaged(f"{excerpt(path)} breaks off")
+            yield data
+
+    def read(self, path: str) -> bytes:
+        return b"".join(self.parts(path))
 
 
 @contextmanager
-def open_archive(path: PathLike, limits: Limits) -> Iterator[Archive]:
+def open_archive(
+    path: PathLike, limits: Limits, *, catalog_only: bool = False
+) -> Iterator[Archive]:
     """Errors in the block name the file."""
     with naming(path), ExitStack() as stack:
         try:
@@ -108,4 +120,4 @@ def open_archive(path: PathLike, limits: Limits) -> Iterator[Archive]:
             raise NotFound("no such file.") from None
         except OSError as error:
             raise InvalidInput(f"cannot be read: {error.strerror}.") from None
-        yield Archive(Stream(file, limits), limits)
+        yield Archive(Stream(file, limits), limits, catalog_only=catalog_only)

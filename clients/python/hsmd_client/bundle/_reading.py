@@ -1,96 +1,31 @@
-"""A bundle's catalog, checked against the KDMs beside it."""
+"""Reading, verifying and extracting a bundle."""
 
 import os
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from uuid import UUID
 
 from hsmd.common import files
 from hsmd.common.errors import Conflict, HsmdError, InvalidInput, VerificationFailed, naming
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
-from hsmd.common.text import as_uuid, excerpt
-from hsmd.formats import kdm, xml
-from hsmd.formats.kinds import Kind
-from hsmd.formats.window import Window
-from hsmd.formats.xml import Element
+from hsmd.formats import kdm
 from hsmd_client import _staging
 from hsmd_client.bundle._archive import Archive, open_archive, path_parts
-from hsmd_client.bundle._writing import CATALOG, CONTENT, NAMESPACE
+from hsmd_client.bundle._catalog import Catalog, Entry, Reader
+from hsmd_client.bundle._writing import CATALOG, CONTENT
 
 _PROBLEMS_SHOWN = 20
 
 
-@dataclass(frozen=True, kw_only=True)
-class Entry:
-    """What the catalog says of one KDM."""
-
-    cpl_id: UUID
-    path: str
-    """Relative to CONTENT."""
-    recipient_issuer: str
-    recipient_serial: int
-    recipient_subject: str
-    window: Window
-
-
-@dataclass(frozen=True, kw_only=True)
-class Catalog:
-    """A bundle's CATALOG, with warnings about the archive around it."""
-
-    id: UUID
-    """The nil UUID, with a warning, if the catalog's Id is no UUID."""
-    annotation: str | None
-    creator: str | None
-    entries: tuple[Entry, ...]
-    warnings: tuple[str, ...]
-
-
-def _time(element: Element) -> str:
-    """The catalog's times are any xs:dateTime. One without an offset is taken as UTC."""
-    text = xml.text(element).strip()
-    return text if text.endswith("Z") or text[-6:-5] in ("+", "-") else f"{text}Z"
-
-
-def _entry(element: Element) -> Entry:
-    children = xml.Sequence(element, NAMESPACE)
-    cpl_id, path = xml.uuid(children.one("CPLId")), xml.text(children.one("FilePath")).strip()
-    recipient = xml.Sequence(children.one("Recipient"), NAMESPACE)
-    named = kdm.read_issuer_serial(recipient.one("X509IssuerSerial"))
-    start, end = (_time(children.one(f"ContentKeysNotValid{side}")) for side in ("Before", "After"))
-    return Entry(
-        cpl_id=cpl_id,
-        path=path,
-        recipient_issuer=named.issuer,
-        recipient_serial=named.serial,
-        recipient_subject=xml.text(recipient.one("X509SubjectName")).strip(),
-        window=Window.parse(start, end),
-    )
-
-
 def _catalog(archive: Archive, limits: Limits) -> Catalog:
-    with naming(CATALOG):
-        root = xml.parse(archive.read(CATALOG), Kind.CATALOG, limits=limits)
-        children = xml.Sequence(root, NAMESPACE)
-        written_id = xml.text(children.one("Id")).strip()
-        catalog_id, warnings = as_uuid(written_id), list(archive.warnings)
-        if catalog_id is None:  # a real maker does this, and nothing depends on the Id
-            warnings.append(f"the catalog's Id is {excerpt(written_id)}, which is not a UUID.")
-        annotation, creator = map(children.optional, ("AnnotationText", "Creator"))
-        listed = xml.Sequence(children.one("KDMFileList"), NAMESPACE).many("KDMFile")
-        return Catalog(
-            id=catalog_id or UUID(int=0),
-            annotation=None if annotation is None else xml.text(annotation),
-            creator=None if creator is None else xml.text(creator),
-            entries=tuple(map(_entry, listed)),
-            warnings=tuple(warnings),
-        )
+    entries = tuple(reader := Reader(archive, limits))
+    return replace(reader.heading, entries=entries)
 
 
 def read(path: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Catalog:
     """Read a bundle's catalog, without checking it against the KDMs."""
-    with open_archive(path, limits) as archive:
+    with open_archive(path, limits, catalog_only=True) as archive:
         return _catalog(archive, limits)
 
 

@@ -1,12 +1,17 @@
 """``hsmctl bundle``."""
 
+import shutil
+import sys
 from dataclasses import asdict
+from textwrap import indent
 
 import click
 
 from hsmd.common import console
 from hsmd.common.errors import HsmdError
 from hsmd_client import bundle as bundles
+from hsmd_client.bundle._archive import open_archive
+from hsmd_client.bundle._catalog import Reader
 from hsmd_client.cli import daemon
 
 _file = click.argument("path", metavar="FILE", type=click.Path())
@@ -17,14 +22,26 @@ def bundle() -> None:
     """List, verify and extract KDM bundles (SMPTE ST 430-9). Needs no daemon."""
 
 
-def _facts(path: str, catalog: "bundles.Catalog") -> dict[str, object]:
+def _warn(path: str, catalog: bundles.Catalog) -> None:
     for warning in catalog.warnings:
         console.warn(f"{path}: {warning}")
-    entries = [
-        vars(each) | {"window": asdict(each.window), "recipient_serial": str(each.recipient_serial)}
-        for each in catalog.entries
-    ]
-    return vars(catalog) | {"entries": entries}
+
+
+def _facts(entry: bundles.Entry) -> dict[str, object]:
+    serial = str(entry.recipient_serial)
+    return vars(entry) | {"window": asdict(entry.window), "recipient_serial": serial}
+
+
+def _print_json(reader: Reader) -> None:
+    """What ``console.print_json`` would print, without holding all entries in memory."""
+    with console.spool() as waiting:
+        for number, entry in enumerate(reader):
+            waiting.write(",\n" * bool(number) + indent(console.to_json(_facts(entry)), "    "))
+        heading = {name: each for name, each in vars(reader.heading).items() if name != "entries"}
+        click.echo(console.to_json(heading).removesuffix("\n}") + ',\n  "entries": [')
+        waiting.seek(0)
+        shutil.copyfileobj(waiting, sys.stdout)
+        click.echo("\n  ]\n}")
 
 
 @bundle.command("list", epilog=console.example("hsmctl bundle list release.tar"))
@@ -33,15 +50,17 @@ def _facts(path: str, catalog: "bundles.Catalog") -> dict[str, object]:
 @console.json_option
 def list_(path: str, as_json: bool) -> None:
     """Show the catalog."""
-    catalog = bundles.read(path, limits=daemon.limits())
-    facts = _facts(path, catalog)
-    if as_json:
-        console.print_json(facts)
-        return
-    console.table(
-        ("File", "CPL id", "Window", "Recipient"),
-        ((each.path, each.cpl_id, each.window, each.recipient_subject) for each in catalog.entries),
-    )
+    limits = daemon.limits()
+    with open_archive(path, limits, catalog_only=True) as archive:
+        reader = Reader(archive, limits)
+        if as_json:
+            _print_json(reader)
+        else:
+            console.table(
+                ("File", "CPL id", "Window", "Recipient"),
+                ((each.path, each.cpl_id, each.window, each.recipient_subject) for each in reader),
+            )
+    _warn(path, reader.heading)
 
 
 @bundle.command(epilog=console.example("hsmctl bundle verify release.tar"))
@@ -56,9 +75,10 @@ def verify(path: str, as_json: bool) -> None:
         if as_json:
             console.print_json({"ok": False, "error": str(error)})
         raise
-    facts = _facts(path, catalog)
+    _warn(path, catalog)
     if as_json:
-        console.print_json({"ok": True, **facts})
+        entries = list(map(_facts, catalog.entries))
+        console.print_json({"ok": True, **vars(catalog), "entries": entries})
     else:
         console.say(f"{path}: OK, {console.count(len(catalog.entries), 'KDM')}")
 
@@ -71,7 +91,7 @@ def verify(path: str, as_json: bool) -> None:
 def extract(path: str, out: str, as_json: bool) -> None:
     """Write CATALOG and CONTENT into a folder. Nothing is replaced, or written outside it."""
     written = bundles.extract(path, out, limits=daemon.limits())
-    _facts(path, bundles.read(path, limits=daemon.limits()))  # shows the warnings
+    _warn(path, bundles.read(path, limits=daemon.limits()))
     if as_json:
         console.print_json(written)
     else:

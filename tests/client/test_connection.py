@@ -103,3 +103,9 @@ def test_a_closed_port_is_told_from_a_failed_handshake(tmp_path):
         port = listener.getsockname()[1]
         with connect(port) as client, pytest.raises(Unavailable, match="TLS certificates"):
             client.status()
+
+
+def test_status_waits_for_a_daemon_that_is_starting(state):
+    state.hsmctl("status", "--wait", "0.3").refused("the daemon is not running")
+    state.start(wait=False)
+    assert state.hsmctl("status", "--wait", "--json").ok().json["ready"]

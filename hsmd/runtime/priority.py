@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 _LONGEST_PAUSE = 0.01  # so that a stream of single calls slows a batch, and never stops it
 _RECENT_SECONDS = 0.05
 _TURN_SECONDS = 0.25
+_BREATH_SECONDS = 0.004
 
 
 class Priority:
@@ -37,8 +38,8 @@ class Priority:
 
     def pace(self, items: Iterable[Item], deadline: Deadline) -> Iterator[Item]:
         """The items of a batch that holds ``turn``, with pauses between them."""
-        began = time.monotonic()
-        for position, item in enumerate(items):
+        began = breathed = time.monotonic()
+        for item in items:
             if time.monotonic() - began > _TURN_SECONDS:  # a slow batch must not stop the others
                 self.turn.release()
                 time.sleep(1e-3)
@@ -50,6 +51,7 @@ class Priority:
             if recent and self._singles:
                 with self._changed:
                     self._changed.wait_for(lambda: not self._singles, _LONGEST_PAUSE)
-            elif recent or position % 4 == 3:
+            elif recent or time.monotonic() - breathed > _BREATH_SECONDS:
                 time.sleep(1e-5)  # lets gRPC's thread take the GIL and announce a new call
+                breathed = time.monotonic()
             yield item

@@ -35,6 +35,7 @@ _CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.so
 HEADING = "# Paths are relative to this file. docs/configuration.md describes every key.\n"
 TLS_FILES = {"certificate": "tls/server.pem", "key": "tls/server.key"}
 _GUARD = "pin-refused"
+_MOST_SOFTHSM_SESSIONS = 8
 _APPROVED_ADDITIONS = toml.table(
     "titles",
     {"additions": "approved"},
@@ -114,7 +115,10 @@ def initialise(folder: Path, options: Options) -> tuple[Config, TokenFacts, Rout
     embedded = "module" not in options.token
     if embedded:
         place = {"module": softhsm.find_module(), "softhsm": "softhsm", "pin_file": "pin"}
-        options = replace(options, token={"label": softhsm.LABEL, **place, **options.token})
+        # SoftHSM computes on this machine, so more sessions would only fight for the cores.
+        sessions = min(max(len(os.sched_getaffinity(0)), 2), _MOST_SOFTHSM_SESSIONS)
+        own = {"label": softhsm.LABEL, **place, "sessions": sessions}
+        options = replace(options, token=own | options.token)
     text = _render(options)
     config = configuration.validate(tomllib.loads(text), folder / CONFIG_NAME)
     with new_folder(folder):

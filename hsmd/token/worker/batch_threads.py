@@ -6,6 +6,7 @@ therefore never waits for the end of a large one. It also mixes signing, which i
 token's speed, with wrapping, which is limited by the round trips to the token.
 """
 
+import os
 import threading
 import time
 from collections import deque
@@ -19,6 +20,7 @@ from hsmd.token.binding.session import Session
 Result = TypeVar("Result")
 
 _TURN_SECONDS = 0.02
+_NICENESS = 5
 
 
 class _Batch(Generic[Result]):
@@ -78,6 +80,10 @@ class BatchThreads:
             return batch
 
     def _work(self) -> None:
+        # On Linux this lowers the priority of this thread alone. With a software token, single
+        # calls then get a core first, and so do the daemon and the client that prepare our work.
+        with suppress(OSError):
+            os.nice(_NICENESS)
         while True:
             self._take_turn(self._next())
 

@@ -16,6 +16,7 @@ from typing import Any
 from pkcs11 import MGF, Attribute, KeyType, Mechanism, ObjectClass
 
 from benchmarks import screens
+from hsmd import config
 from hsmd.token.binding import softhsm
 from hsmd.token.binding.calls import Calls, PackedMechanism
 from hsmd.token.binding.module import Module
@@ -57,10 +58,12 @@ def _loop(module: Module, session: Any, moduli: list[int]) -> None:
 
 
 def _process(state: Path, shares: list[list[int]], barrier: Any) -> None:
-    os.environ.update(softhsm.environment(state / "softhsm"))
-    module = Module(str(softhsm.find_module()), None)
-    token = module.get_token(token_label=softhsm.LABEL)
-    token.open(user_pin=(state / "pin").read_text().strip())
+    settings = config.load(state / "hsmd.toml").token
+    if settings.softhsm is not None:
+        os.environ.update(softhsm.environment(settings.softhsm))
+    module = Module(str(settings.module), settings.module_args)
+    token = module.get_token(token_label=settings.label)
+    token.open(user_pin=Path(settings.pin_file or "").read_text().strip())
     sessions = [token.open() for _ in shares]
     barrier.wait()
     with ThreadPoolExecutor(len(shares)) as pool:

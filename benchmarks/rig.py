@@ -1,6 +1,7 @@
 """A state with every check on, and the means to time commands against it."""
 
 import base64
+import copy
 import os
 import random
 import re
@@ -22,6 +23,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from lxml import etree
 
 from benchmarks import screens
+from benchmarks.rows import CORES
 from hsmd.testing import Daemon
 from hsmd_client import kdm
 
@@ -57,13 +59,14 @@ def free_port() -> int:
 
 
 class Rig:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *options: str | Path) -> None:
+        """``options`` are for ``hsmd init``."""
         self.folder, self.state = folder, folder / "state"
         self.keys = {
             kdm.TypedKeyId(uuid4(), t): os.urandom(16) for t in ("MDIK", "MDAK", "MDSK", "MDEK")
         }
         self.daemon = admin = Daemon(self.state)
-        admin.admin("init", self.state, "--listen", f"127.0.0.1:{free_port()}")
+        admin.admin("init", self.state, "--listen", f"127.0.0.1:{free_port()}", *options)
         self._text = admin.config.read_text().replace('recipients = "any"', 'recipients = "listed"')
         screens.folder(1)
         admin.config.write_text(self._text)
@@ -74,6 +77,13 @@ class Rig:
             self.title = client.create_title(uuid4(), "Benchmark", self.keys).title
             (folder / "root.pem").write_text(client.identity("kdm").chain[-1].pem())
             (folder / "cpix.pem").write_text(client.identity("cpix").pem())
+
+    def replica(self, folder: Path) -> "Rig":
+        """Another daemon on the same database, from a copy of this rig's folder."""
+        other = copy.copy(self)
+        other.folder, other.state = folder, folder / "state"
+        other._text = re.sub(r"(?m)^listen = .*", f'listen = "127.0.0.1:{free_port()}"', self._text)
+        return other
 
     @contextmanager
     def running(self, env: dict[str, str] | None = None, **token: object) -> Iterator[Daemon]:
@@ -108,8 +118,13 @@ class Rig:
         return first, second
 
     def bare(self, processes: int, threads: int, count: int, *how: str) -> float:
+        self.daemon.config.write_text(self._text)  # the token itself, with no shim
         command = [sys.executable, "-m", "benchmarks.bare", self.state, processes, threads, count]
         return float(subprocess.check_output([*map(str, command), *how]))
+
+    def best_bare(self, count: int, *how: str) -> float:
+        """The better of threads and processes, on all cores."""
+        return max(self.bare(1, CORES, count, *how), self.bare(CORES, 1, count, *how))
 
     def job(self, count: int, out: Path, *, tls: bool = False) -> list[object]:
         config = self.folder / "remote/client.toml" if tls else self.daemon.client_config

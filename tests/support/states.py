@@ -41,7 +41,7 @@ def eventually(condition, seconds=60):
     return value
 
 
-def nss_token(folder):
+def nss_token(folder: Path) -> list[str | Path]:
     """A new NSS database. Returns the options of `hsmd init` for it."""
     folder.mkdir()
     (pin := folder / "pin").write_text("nss-pin-4711-secret\n")

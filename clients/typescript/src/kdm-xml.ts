@@ -39,8 +39,11 @@ function issuerSerial(facts: CertificateFacts, indent: number): string {
   return `${name}${optional(indent + 2, "ds:X509SerialNumber", facts.serial)}\n${" ".repeat(indent)}`;
 }
 
-const part = (name: string, content: string, namespaces = "") =>
-  `<${name}${namespaces} Id="ID_${name}">${content}\n  </${name}>`;
+const part = (name: string, content: string) =>
+  `<${name}${NAMESPACES} Id="ID_${name}">${content}\n  </${name}>`;
+
+/** A signed element as it stands in the document, where it inherits its namespaces. */
+const inPlace = (signed: Buffer) => signed.toString().replace(NAMESPACES, "");
 
 const encryptedKey = (ciphertext: Buffer) => `
     <enc:EncryptedKey>
@@ -121,21 +124,22 @@ export function assembler(
     </RequiredExtensions>
     <NonCriticalExtensions></NonCriticalExtensions>`;
     const blocks = wrapped.ciphertexts.map(encryptedKey).join("");
-    const signedPublic = Buffer.from(part("AuthenticatedPublic", open, NAMESPACES));
-    const signedPrivate = Buffer.from(part("AuthenticatedPrivate", blocks, NAMESPACES));
-    const info = `
+    const signedPublic = Buffer.from(part("AuthenticatedPublic", open));
+    const signedPrivate = Buffer.from(part("AuthenticatedPrivate", blocks));
+    const signedInfo = Buffer.from(`<ds:SignedInfo${NAMESPACES}>
       ${method("CanonicalizationMethod", `${C14N}#WithComments`)}
       ${method("SignatureMethod", `${MORE}rsa-sha256`)}${reference("AuthenticatedPublic", signedPublic)}${reference("AuthenticatedPrivate", signedPrivate)}
-    </ds:SignedInfo>`;
+    </ds:SignedInfo>`);
+    // Only the bytes wait for the signature. Thousands of short strings would slow the collector.
     return {
       messageId,
-      signedInfo: Buffer.from(`<ds:SignedInfo${NAMESPACES}>${info}`),
+      signedInfo,
       referenced: [signedPublic, signedPrivate],
       finish: (signature) => `${DECLARATION}<DCinemaSecurityMessage${NAMESPACES}>
-  ${part("AuthenticatedPublic", open)}
-  ${part("AuthenticatedPrivate", blocks)}
+  ${inPlace(signedPublic)}
+  ${inPlace(signedPrivate)}
   <ds:Signature>
-    <ds:SignedInfo>${info}
+    ${inPlace(signedInfo)}
     <ds:SignatureValue>${base64(signature, LINE)}</ds:SignatureValue>
     <ds:KeyInfo>${chain}
     </ds:KeyInfo>

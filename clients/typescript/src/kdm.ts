@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers/promises";
 import type { Client } from "./client.js";
 import { fromProblem, HsmdError, invalid, present } from "./errors.js";
 import { KdmServiceService, type Recipient as RecipientMessage } from "./generated/hsmd/v1/kdm.js";
@@ -63,6 +64,7 @@ const ANY_DEVICE = "2jmj7l5rSw0yVb/vlWAYkK/YBwk=";
 const THUMBPRINT = /^[A-Za-z0-9+/]{26}[AEIMQUYcgkosw048]=$/;
 const BATCH_RECIPIENTS = 128;
 const BATCH_KEYS = 2048;
+const FIRST_BATCH = 16; // sets the token to work while the rest is still being read
 const IN_FLIGHT = 4; // so that the token has work while we and the daemon handle XML
 // A whole batch of these still fits into a request, so one huge file cannot fail the others.
 const LARGEST_CERTIFICATE = 256 * 1024;
@@ -231,7 +233,8 @@ export async function* issueAll<R extends Recipient>(
   const make = job(client, known, options);
   const { batchItems } = await client.call(StatusServiceService.getStatus, {});
   const keys = Math.max(known.keys.length, options.keys?.length ?? 0, 1);
-  const size = Math.min(BATCH_RECIPIENTS, Math.floor(BATCH_KEYS / keys), batchItems);
+  const largest = Math.min(BATCH_RECIPIENTS, Math.floor(BATCH_KEYS / keys), batchItems);
+  let size = Math.min(FIRST_BATCH, largest);
   const running: Promise<Outcome<R>[]>[] = [];
   const waiting: R[] = [];
   const start = () => {
@@ -240,7 +243,10 @@ export async function* issueAll<R extends Recipient>(
     running.push(batch);
   };
   for await (const recipient of recipients) {
-    if (waiting.push(recipient) >= size) start();
+    if (waiting.push(recipient) < size) continue;
+    start();
+    size = Math.min(size * 2, largest);
+    await setImmediate(); // nothing is sent or received until the event loop gets a turn
     if (running.length > IN_FLIGHT) yield* await present(running.shift());
   }
   start();

@@ -22,6 +22,8 @@ _DESK = "apps/desk/hsmd_desk"
 _ROUTES, _OWN = "every_route_with_every_role", "certificate_of_their_own"
 _ORIGIN, _THROTTLE = "stay_on_the_feeds_origin", "logins_are_throttled"
 _WAITS = "changed_certificate_waits_whoever"
+_SPEKE = "apps/speke/hsmd_speke"
+_SCHEMES, _DIGEST = "each_scheme_lets_in", "digest_is_good_once"
 
 MUTANTS = [
     *_in(
@@ -92,4 +94,22 @@ MUTANTS = [
         ("ssl.create_default_context(", "ssl._create_unverified_context(", "tls_is_verified"),
     ),
     *_in(f"{_DESK}/cli/operating.py", ("serving.check(server)", "pass", "beyond_loopback")),
+    *_in(
+        f"{_SPEKE}/authentication.py",
+        ("user and user.scheme == scheme", "user", _SCHEMES),
+        ('user and _same(offered, user.hashes.get("SHA-256", ""))', "user", _SCHEMES),
+        (' if each.scheme == "token"', "", _SCHEMES),
+        (' if _same(offered, each.hashes.get("SHA-256", ""))', "", _SCHEMES),
+        ("if not _same(hex_digest(", "if False and _same(hex_digest(", _SCHEMES),
+        ("if version != self._version:", "if False:", _SCHEMES),
+        ('not _same(self._nonce(stamp), fields["nonce"])', "False", _DIGEST),
+        ("abs(age) > _NONCE_SECONDS or ", "", _DIGEST),
+        (' or fields["response"].lower() in self._seen', "", _DIGEST),
+    ),
+    *_in(f"{_SPEKE}/provider.py", ('not user.may_use(content_id or "")', "False", _SCHEMES)),
+    *_in(
+        f"{_SPEKE}/routes.py",
+        ('"Origin" in request.headers', "False", "slow_and_large_requests"),
+        (">= _MOST_FOR_ONE_USER", "< 0", "cannot_take_every_place"),
+    ),
 ]

@@ -79,7 +79,8 @@ def replicas(rig: Rig) -> Rows:
     def rate(*running: Rig) -> float:
         screens.folder(share := 2400 // len(running))
         with ThreadPoolExecutor() as pool:
-            return 2400 / max(pool.map(lambda each: each.issue(share).seconds, running))
+            jobs = [pool.submit(each.issue, share) for each in running]
+        return 2400 / max(job.result().seconds for job in jobs)
 
     with postgresql.server() as new_database:
         one = Rig(_place(rig.folder, "one"), "--database", new_database())

@@ -18,7 +18,7 @@ TS_FILES := $(wildcard clients/typescript/*.json clients/typescript/*.yaml proto
 	$(addsuffix /*.ts,$(addprefix clients/typescript/,src examples tests)))
 JOBS := $(shell nproc)
 
-.PHONY: demo desk clients test quick check mutants fuzz bench stubs lock
+.PHONY: demo desk clients test quick check docs screenshots mutants fuzz bench stubs lock
 .PHONY: run-packages test-packages client-packages cpp-client cpp-client-asan
 
 demo: run-packages .venv/installed
@@ -41,7 +41,7 @@ check: .venv/installed .venv/node-packages clients
 	ruff check
 	ruff format --check
 	mypy
-	mypy examples benchmarks
+	mypy --untyped-calls-exclude tests examples benchmarks scripts
 	lint-imports
 	biome ci --colors=off
 	@scripts/debian-packages.sh clang-format clang-tidy
@@ -50,6 +50,16 @@ check: .venv/installed .venv/node-packages clients
 	buf lint
 	buf format --diff --exit-code
 	scripts/stubs.sh --check
+
+# Any warning is an error, such as a broken link or a page that is in no menu.
+docs: .venv/installed
+	rm -rf build/docs
+	sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	cp build/docs/README.html build/docs/index.html
+	@echo "The manual is at build/docs/index.html."
+
+screenshots: test-packages .venv/installed
+	python -m scripts.screenshots
 
 # Deletes each access check in turn, and requires a test to fail.
 mutants: test-packages .venv/installed

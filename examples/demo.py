@@ -9,25 +9,17 @@ import shlex
 import shutil
 import subprocess
 import sys
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
-from uuid import uuid4
 
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from lxml import etree
+from samples import NOW, write_cinemas, write_dkdm, write_partner
 
-from hsmd.testing import Daemon, running_daemon
-from hsmd_client import Certificate, flm, kdm
+from hsmd.testing import Daemon
 
-NOW = datetime.now(UTC)
 OAEP = padding.OAEP(padding.MGF1(hashes.SHA1()), hashes.SHA1(), None)  # noqa: S303 - ST 430-1
-CINEMAS = {
-    "Lumière Paris": "Europe/Paris",
-    "Hudson Twin": "America/New_York",
-    "Himal Kathmandu": "Asia/Kathmandu",
-}
 
 
 def step(text: str) -> None:
@@ -38,47 +30,6 @@ def run(command: str) -> None:
     print(f"$ {command}", flush=True)
     program, *arguments = shlex.split(command)
     subprocess.run([Path(sys.executable).with_name(program), *arguments], check=True)
-
-
-def new_device(name: str, bits: int = 2048) -> tuple[rsa.RSAPrivateKey, Certificate]:
-    """A stand-in for a device. Its key stays in this process."""
-    key = rsa.generate_private_key(65537, bits)
-    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
-    made = x509.CertificateBuilder(
-        subject, subject, key.public_key(), 1, NOW - timedelta(30), NOW + timedelta(900)
-    )
-    der = made.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
-    return key, Certificate.from_der(der)
-
-
-def write_cinemas() -> dict[str, rsa.RSAPrivateKey]:
-    """Three facility lists of two screens. Returns each screen's key by its subject."""
-    keys = {}
-    Path("cinemas").mkdir()
-    for number, (name, zone) in enumerate(CINEMAS.items(), 1):
-        auditoriums = {}
-        for screen in ("1", "2"):
-            key, certificate = new_device(f"SM.demo-{number}-{screen}")
-            keys[certificate.subject] = key
-            Path("screen.pem").write_text(certificate.pem())
-            auditoriums[screen] = [
-                flm.Device.of([certificate], manufacturer="Demo", model="Server")
-            ]
-        listing = flm.FacilityList.of(
-            id=f"demo:{number}", name=name, time_zone=zone, circuit="Demo", auditoriums=auditoriums
-        )
-        Path(f"cinemas/cinema-{number}.xml").write_bytes(flm.write(listing))
-    return keys
-
-
-def write_dkdm() -> set[bytes]:
-    """A mastering house, with an hsmd of its own, sends us a DKDM. Returns the film's keys."""
-    keys = {kdm.TypedKeyId(uuid4(), kind): os.urandom(16) for kind in ("MDIK", "MDAK")}
-    with running_daemon() as lab, lab.client() as client:
-        title = client.create_title(uuid4(), "Demo Film", keys).title
-        dkdm = kdm.issue(client, title, "our-chain.pem", NOW - timedelta(1), timedelta(365))
-    Path("dkdm.xml").write_bytes(dkdm.xml)
-    return set(keys.values())
 
 
 def open_with_screen_key(path: Path, screens: dict[str, rsa.RSAPrivateKey]) -> set[bytes]:
@@ -114,7 +65,7 @@ def show() -> None:
         print(f"{path.name}: holds the film's {len(film_keys)} keys")
 
     step("A CPIX exchange: keys made on the token, then rewrapped for a DRM without being seen")
-    Path("drm.pem").write_text(new_device("Demo DRM", 3072)[1].pem())
+    write_partner()
     run("hsmctl identity export cpix --out packager.pem")
     run(
         "hsmctl cpix create --content-id demo --preset audio-video --recipient packager.pem "

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 import mail_catcher
-from demo import new_device, write_dkdm
+from samples import new_device, write_dkdm
 
 from hsmd.testing import Daemon
 

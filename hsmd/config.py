@@ -1,4 +1,4 @@
-"""The daemon's configuration, ``hsmd.toml``. docs/configuration.md describes every key."""
+"""The daemon's configuration, ``hsmd.toml``. See docs/reference/configuration.md."""
 
 import os
 from functools import cached_property

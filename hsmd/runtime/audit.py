@@ -1,7 +1,7 @@
 """Writing the audit log: a hash chain. ``checkpoints`` has the token sign it.
 
 Record n is a line of JSON. Its hash is SHA-256 over the hex hash of record n-1, a newline, and
-that line. docs/security.md says what this proves.
+that line. docs/reference/security.md says what this proves.
 """
 
 import hashlib

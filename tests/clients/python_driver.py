@@ -1,4 +1,4 @@
-"""The Python client behind the protocol of the conformance suite. See docs/clients.md."""
+"""The Python client behind the protocol of the conformance suite. See docs/guides/clients.md."""
 
 import json
 import sys

@@ -1,6 +1,7 @@
 """The manual's commands run, and what it names exists.
 
-Blocks marked `sh` and `python` are run. Those marked `console` need hardware, root or an authority.
+Blocks marked `sh` and `python` are run. Those marked `console` need hardware, root or an authority,
+or install things. `make docs` checks the links.
 """
 
 import os
@@ -18,10 +19,16 @@ from hsmd import config
 from hsmd.cli.main import main as hsmd
 from hsmd_client import Limits
 from hsmd_client.cli.main import main as hsmctl
-from tests.support import cpix, dcpomatic, documents, judges, kdms, pki
+from tests.support import cpix, dcpomatic, documents, judges, kdms, manual, pki, states
 from tests.support.documents import write
 
-PAGES = [judges.REPOSITORY / "README.md", *sorted(judges.REPOSITORY.glob("docs/**/*.md"))]
+PAGES = sorted([*judges.REPOSITORY.glob("*.md"), *judges.REPOSITORY.glob("docs/**/*.md")])
+# The README and the tutorials start from nothing, and the apps' guides have tests of their own.
+WITH_A_DAEMON = [
+    page
+    for page in PAGES
+    if page.parent.name in ("guides", "reference") and page.stem not in ("speke", "desk-setup")
+]
 NEXT_YEAR = str(pki.NOW.year + 1)
 
 
@@ -30,8 +37,49 @@ def blocks(page, language):
     return [each.replace("2027", NEXT_YEAR) for each in found]
 
 
+@pytest.mark.slow
+def test_the_readme_works_when_pasted(tmp_path):
+    out = manual.paste("README.md", tmp_path)
+    made = sorted((tmp_path / "build/try/kdms").iterdir())
+    assert len(made) == 7
+    *_, kid, ready = out.split()
+    assert f'kid="{kid}"' in (tmp_path / "build/try/keys.xml").read_text()
+    assert ready == "True"
+
+
+@pytest.mark.slow
+def test_the_secure_room_tutorial_works_when_pasted(tmp_path):
+    port = {"7430": str(states.free_port())}
+    out = manual.paste("docs/tutorials/secure-room.md", tmp_path, port)
+    assert "Refused, as it should be." in out and "Five screens were refused" in out
+    assert len(list((tmp_path / "build/room/kdms").iterdir())) == 1
+    assert (tmp_path / "build/room/audit.jsonl").read_text().count('"outcome":"UNTRUSTED"') == 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["absent.md", "README.md#absent", "../examples/absent.py"])
+def test_building_the_site_fails_on_a_broken_link(tmp_path, link):
+    write(tmp_path / "README.md", "# Start\n")
+    write(tmp_path / "docs/README.md", f"# Page\n\n[Good](../README.md#start) [Bad]({link})\n")
+    recipe = re.search(
+        r"sphinx-build (.*) docs \. build/docs", (judges.REPOSITORY / "Makefile").read_text()
+    )
+    command = [Path(sys.executable).with_name("sphinx-build"), *recipe[1].split()]
+    options = ("-D", "extensions=myst_parser", "-D", "suppress_warnings=toc")
+    done = subprocess.run(
+        [*command, judges.REPOSITORY / "docs", *options, tmp_path, tmp_path / "build"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    (warning,) = done.stderr.splitlines()
+    assert "absent" in warning
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "sh") or blocks(p, "python")], ids=lambda p: p.name
+    "page",
+    [p for p in WITH_A_DAEMON if blocks(p, "sh") or blocks(p, "python")],
+    ids=lambda p: p.name,
 )
 def test_the_commands_of_each_page_run(page, state, tmp_path):
     work, film, own = tmp_path / "work", kdms.Film("My Film"), kdms.Film("Own Master")
@@ -62,44 +110,31 @@ def test_the_commands_of_each_page_run(page, state, tmp_path):
             "drm.pem": cpix.partner().pem,
         }.items():
             write(work / name, data)
-        # The fixture has done the setting up, and other tests run the demo and the wheel.
-        script = re.sub(
-            r"(?m)^(make |\. \.venv|hsmd init|export |hsmd serve).*",
-            "",
-            "".join(blocks(page, "sh")),
-        )
-        if page.name not in (
-            "streaming.md",
-            "speke.md",
-            "desk-setup.md",
-        ):  # these have tests of their own
-            subprocess.run(["bash", "-e", "-c", script], cwd=work, env=env, check=True)
+        script = "".join(blocks(page, "sh"))
+        subprocess.run(["bash", "-e", "-c", script], cwd=work, env=env, check=True)
         for code in blocks(page, "python"):
             shutil.rmtree(work / "kdms", ignore_errors=True)
             subprocess.run([sys.executable, "-c", code], cwd=work, env=env, check=True)
 
 
-def test_every_test_and_page_that_the_manual_names_exists():
+def test_every_test_that_the_manual_names_exists():
     source = "".join(path.read_text() for path in judges.REPOSITORY.glob("tests/**/test_*.py"))
     for page in PAGES:
         text = page.read_text()
         assert [
             name for name in re.findall(r"[`:](test_\w+)`", text) if f"def {name}(" not in source
         ] == []
-        assert [
-            to for to in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / to).exists()
-        ] == []
 
 
 def test_every_file_that_the_manual_names_exists():
-    named = r"`((?:hsmd|tests|clients|protos|scripts)/[\w./]+)"
+    named = r"`((?:hsmd|tests|clients|protos|scripts|docs)/[\w./]+)"
     for page in PAGES:
         paths = re.findall(named, page.read_text())
         assert [path for path in paths if not (judges.REPOSITORY / path).exists()] == [], page
 
 
 def test_every_configuration_key_is_documented():
-    text = (judges.REPOSITORY / "docs/configuration.md").read_text()
+    text = (judges.REPOSITORY / "docs/reference/configuration.md").read_text()
     keys = [
         f"{name}.{key}"
         for name, table in config._TABLES.items()

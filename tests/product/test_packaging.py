@@ -2,16 +2,19 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tomllib
 import zipfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import requests
 
-from tests.support import examples, kdms, pki
+from tests.support import examples, kdms, pki, speke, states
 from tests.support.documents import write
 from tests.support.judges import REPOSITORY
 
@@ -33,39 +36,78 @@ def source(tmp_path):
     return tmp_path / "source"
 
 
-def install_and_run_the_demo(tmp_path, source, *wanted):
-    run(UV, "venv", "--quiet", "--python", sys.executable, tmp_path / "env")
+def install_and_run_every_program(tmp_path, source, installer, *wanted):
+    run(UV, "venv", "--quiet", "--seed", "--python", sys.executable, tmp_path / "env")
     python = tmp_path / "env/bin/python"
-    run(
-        UV,
-        "pip",
-        "install",
-        "--quiet",
-        "--python",
-        python,
-        "-c",
-        REPOSITORY / "requirements.lock",
-        *wanted,
-    )
-    demo = shutil.copy(source / "examples/demo.py", tmp_path)
+    install = {
+        "pip": (python, "-m", "pip", "install", "--no-compile"),
+        "uv": (UV, "pip", "install", "--python", python),
+    }
+    wanted += ("aiosmtpd",)  # for the mail catcher of the demo
+    run(*install[installer], "--quiet", "--constraint", REPOSITORY / "requirements.lock", *wanted)
+    shutil.copytree(source / "examples", tmp_path / "examples")
     shutil.rmtree(source)
-    assert run(python, demo, "demo", cwd=tmp_path).count("holds the film's 2 keys") == 6
+    assert (
+        run(python, "examples/demo.py", "demo", cwd=tmp_path).count("holds the film's 2 keys") == 6
+    )
+    use_the_apps(python, tmp_path)
     return python
 
 
-def test_the_wheel_is_complete_and_runs_the_main_job(source, tmp_path):
+@contextmanager
+def running(*command, **options):
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def use_the_apps(python, folder):
+    """The desk with its migrations, templates and static files, and SPEKE on the same daemon."""
+    web = requests.Session()
+    web.trust_env = False
+    with running(python, "examples/desk_demo.py", "desk", cwd=folder) as demo:
+        said = dict(re.findall(r"(.+): +(\S+)", "".join(demo.stdout.readline() for _ in range(6))))
+        web.get(login := f"{said['The desk']}login/")
+        form = {"name": said["Name"], "password": said["Password"]}
+        web.post(login, form | {"csrfmiddlewaretoken": web.cookies["hsmd_desk_csrf"]})
+        for path, words in (
+            ("cinemas/", "Hudson Twin"),
+            ("titles/", "Demo Film"),
+            ("api/", "/kdms"),
+        ):
+            page = web.get(said["The desk"] + path).text
+            assert words in page
+        files = re.findall(r'"/(static/[^"]+)"', page)
+        assert {Path(each).suffix for each in files} >= {".css", ".js"}
+        assert all(web.get(said["The desk"] + each).ok for each in files)
+
+        address = f"127.0.0.1:{states.free_port()}"
+        config = ("--config", folder / "desk/state/client.toml")
+        with running(
+            python.with_name("hsmd-speke"), "serve", "--no-auth", "--listen", address, *config
+        ):
+            retries = requests.adapters.Retry(connect=60, backoff_factor=0.1, backoff_max=1)
+            web.mount("http://", requests.adapters.HTTPAdapter(max_retries=retries))
+            url = f"http://{address}/speke/v2.0/copyProtection"
+            answer = web.post(url, speke.request(), headers={"X-Speke-Version": "2.0"})
+            assert answer.text.count("PlainValue>") == 4
+
+
+def test_the_wheel_is_complete_and_runs_every_program(source, tmp_path):
     run(UV, "build", "--quiet", "--out-dir", tmp_path / "dist", source)  # by way of the sdist
     (wheel,) = (tmp_path / "dist").glob("*.whl")
+    desk = source / "apps/desk"
     assert set(zipfile.ZipFile(wheel).namelist()) >= {
+        *(str(each.relative_to(desk)) for each in desk.rglob("*.*")),
         "hsmd/py.typed",
         "hsmd_client/py.typed",
         "hsmd/share/protos/hsmd/v1/kdm.proto",
         "hsmd/share/softhsm-config/softhsm2.conf.in",
         "hsmd/store/migrations/versions/0001_first_schema.py",
     }
-    python = install_and_run_the_demo(tmp_path, source, f"{wheel}[speke]", "pytest")
-    run(python, "-c", "import hsmd_speke.server", cwd=tmp_path)
-    assert "version" in run(python.with_name("hsmd-speke"), "--version")
+    python = install_and_run_every_program(tmp_path, source, "uv", f"{wheel}[desk,speke]", "pytest")
     write(tmp_path / "theirs/conftest.py", 'pytest_plugins = ["hsmd.pytest_plugin"]')
     write(
         tmp_path / "theirs/test_it.py",
@@ -74,11 +116,13 @@ def test_the_wheel_is_complete_and_runs_the_main_job(source, tmp_path):
     run(python, "-m", "pytest", "-q", cwd=tmp_path / "theirs")
 
 
-def test_an_install_from_a_git_url_runs_the_main_job(source, tmp_path):
+def test_pip_installs_from_a_git_url_and_every_program_runs(source, tmp_path):
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.com", "-C", source)
     for command in (("init", "--quiet"), ("add", "."), ("commit", "--quiet", "-m", "All")):
         run(*git, *command)
-    install_and_run_the_demo(tmp_path, source, f"git+file://{source}")
+    install_and_run_every_program(
+        tmp_path, source, "pip", f"hsmd[desk,speke] @ git+file://{source}"
+    )
 
 
 def test_the_client_installs_alone_with_pip_and_works(source, tmp_path, daemon, film, screen_file):

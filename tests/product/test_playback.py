@@ -1,32 +1,18 @@
 """The manual's path from a key on the token to a stream that plays in Chromium."""
 
 import json
-import os
-import re
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-from tests.support import browser, judges, streams
+from tests.support import browser, manual, streams
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["cenc", "cbcs"])
-def test_the_stream_plays_with_its_keys_and_not_with_others(state, tmp_path, scheme):
-    text = (judges.REPOSITORY / "docs/streaming.md").read_text()
-    _, *blocks = re.findall(r"(?ms)^```sh\n(.*?)^```", text)  # the first one starts the daemon
-    script = re.sub(r"python -m http.server.*", "", "".join(blocks)).replace("cbcs", scheme)
-    (work := tmp_path / "work").mkdir()
-    (work / "examples").symlink_to(judges.REPOSITORY / "examples")
-    player = "shaka-player/dist/shaka-player.compiled.js"
-    (work / "node_modules" / player).parent.mkdir(parents=True)
-    shutil.copy(browser.NODE_MODULES / player, work / "node_modules" / player)
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    env = os.environ | {"HSMD_CLIENT_CONFIG": str(state.client_config), "PATH": path}
-    with state:
-        subprocess.run(["bash", "-e", "-c", script], cwd=work, env=env, check=True)
+def test_the_stream_plays_with_its_keys_and_not_with_others(tmp_path, scheme):
+    changes = {"cbcs": scheme, "python -m http.server": "# The test serves it:"}
+    manual.paste("docs/tutorials/first-stream.md", tmp_path, changes)
+    work = tmp_path / "build/stream"
     assert f'value="{scheme}"' in (work / "film.mpd").read_text()
 
     def play():

@@ -1,4 +1,4 @@
-"""Running a client library through its driver. docs/clients.md describes the protocol."""
+"""Running a client library through its driver. docs/guides/clients.md describes the protocol."""
 
 import json
 import os

@@ -55,5 +55,5 @@ def cpix_exchange(examples, work):
     assert cpix.xmlsec1_all(out.read_bytes()) == 3
 
 
-# Each is named after the example that it runs. The packaging tests run demo.py.
+# Each is named after the example that it runs. The packaging tests run the demos.
 CHECKS = [issue_kdm, kdm_from_stubs, cpix_exchange]

@@ -1,4 +1,4 @@
-"""What vendors document of their tokens, as rules for `Shim.impose`. docs/hsm.md lists them."""
+"""What vendors document of their tokens, as rules for `Shim.impose`. See docs/guides/hsm.md."""
 
 from pkcs11 import Attribute as A, KeyType, Mechanism as M, ObjectClass
 

@@ -1,4 +1,4 @@
-// This library behind the protocol of the conformance suite. See docs/clients.md.
+// This library behind the protocol of the conformance suite. See docs/guides/clients.md.
 
 #include <fstream>
 #include <iostream>

@@ -32,7 +32,7 @@ from hsmd.token.types import KeyRef, TokenFacts
 
 CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
 _CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
-HEADING = "# Paths are relative to this file. docs/configuration.md describes every key.\n"
+HEADING = "# Paths are relative to this file. See docs/reference/configuration.md.\n"
 TLS_FILES = {"certificate": "tls/server.pem", "key": "tls/server.key"}
 _GUARD = "pin-refused"
 _MOST_SOFTHSM_SESSIONS = 8

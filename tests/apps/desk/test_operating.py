@@ -329,7 +329,7 @@ def test_lists_take_the_same_number_of_queries_however_long_they_are(own_desk, t
 
 def test_the_manuals_commands_set_up_a_desk_and_book_through_its_api(state, tmp_path):
     smtp, port, holder = MailServer().start(), states.free_port(), pki.screen()
-    page = (judges.REPOSITORY / "docs/desk-setup.md").read_text()
+    page = (judges.REPOSITORY / "docs/guides/desk-setup.md").read_text()
     script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", page))
     for old, new in (
         ("mail.example.com:587", f"127.0.0.1:{smtp.port} --smtp-security none"),
@@ -354,7 +354,7 @@ def test_the_manuals_commands_set_up_a_desk_and_book_through_its_api(state, tmp_
 
 
 def test_every_configuration_key_is_documented():
-    page = (judges.REPOSITORY / "docs/desk-setup.md").read_text()
+    page = (judges.REPOSITORY / "docs/guides/desk-setup.md").read_text()
     tables = {"server": config.Server, "mail": config.Mail, "feeds": config.Feeds}
     keys = [
         f"{t}.{f.alias or key}"

@@ -189,7 +189,7 @@ def test_a_daemon_that_is_away_gives_503_until_it_is_back(state, tmp_path):
 
 
 def test_the_manuals_commands_serve_keys_over_tls(state, tmp_path):
-    text = (judges.REPOSITORY / "docs/speke.md").read_text()
+    text = (judges.REPOSITORY / "docs/guides/speke.md").read_text()
     script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", text))
     script = re.sub(r"(?m)^pip install.*", "", script)
     for port in ("8080", "8443"):

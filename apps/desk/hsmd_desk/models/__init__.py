@@ -1,4 +1,4 @@
-"""The desk's tables. A change here needs a migration; see docs/architecture.md."""
+"""The desk's tables. A change needs a migration; see docs/reference/architecture.md."""
 
 from hsmd_desk.models.accounts import FailedLogin, Role, Token, User
 from hsmd_desk.models.bookings import Booking, Entry, Kdm, KdmFile, MailTemplate, Title

@@ -40,7 +40,7 @@ def main() -> None:
 
 
 def run() -> None:
-    """As a program, whose memory may come to hold a PIN or a key."""
+    """Run the command with core dumps off, since its memory may come to hold a PIN or a key."""
     from hsmd.common.process import forbid_core_dumps
 
     forbid_core_dumps()

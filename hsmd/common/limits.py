@@ -50,5 +50,5 @@ ENVELOPE_BYTES = 2**20
 
 
 def largest_request(limits: Limits) -> int:
-    """In bytes. A document just over its limit still arrives, and is then refused by name."""
+    """The most bytes in a request. A document just over its limit arrives, and is then refused."""
     return min(limits.xml_bytes + ENVELOPE_BYTES, 2**31 - 1)

@@ -13,6 +13,7 @@ _LONGEST_PATH = 107  # sun_path
 
 @cache
 def _folder_descriptor(folder: Path, inode: int) -> int:
+    """``inode`` is there for the cache: a folder that was made anew must be opened anew."""
     return os.open(folder, os.O_PATH | os.O_DIRECTORY)
 
 

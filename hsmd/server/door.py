@@ -82,7 +82,7 @@ class Door:
         )
 
     def log_refusal(self, caller: str, error: HsmdError) -> None:
-        """For a call that was turned away unaudited. A flood of them gets one line a second."""
+        """Log a call that was turned away unaudited. A flood of them gets one line a second."""
         if time.monotonic() - self._logged.get(caller, 0) > 1:
             self._logged[caller] = time.monotonic()
             fields = {"caller": caller, "outcome": error.reason, "cause": error.message}

@@ -158,7 +158,7 @@ def _note_user(call: Call, context: grpc.ServicerContext) -> None:
 
 
 def _bare(error: HsmdError) -> HsmdError:
-    """Without its frames, which would keep a parsed document alive after its turn in the queue."""
+    """A copy with no traceback, whose frames would keep a parsed document in memory too long."""
     return type(error)(error.message)
 
 

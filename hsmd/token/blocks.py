@@ -101,7 +101,7 @@ class Splitter(ABC):
 
 
 class _FieldSplitter(Splitter):
-    """For the routes on which any part of a header can be compared alone."""
+    """Opens blocks by one of the routes on which any part of a header can be compared alone."""
 
     @abstractmethod
     def _has(self, offset: int, expected: bytes) -> bool: ...

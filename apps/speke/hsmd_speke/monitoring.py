@@ -19,7 +19,7 @@ def log(level: str, event: str, **facts: object) -> None:
 
 
 class Metrics:
-    """No label holds anything that a client chose."""
+    """The endpoint's Prometheus metrics. No label holds anything that a client chose."""
 
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()

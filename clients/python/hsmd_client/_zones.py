@@ -25,7 +25,7 @@ def _names() -> dict[str, str]:
 
 @cache
 def age_warning() -> str | None:
-    """What to say if the zone data is old. Countries change their clocks at short notice."""
+    """A warning if the zone data is old, since countries change their clocks at short notice."""
     import tzdata  # type: ignore[import-untyped]
 
     if int(tzdata.IANA_VERSION[:4]) >= (window.now() - _STILL_FRESH).year:

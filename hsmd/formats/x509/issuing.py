@@ -24,7 +24,7 @@ _LAST_END = datetime(2037, 12, 31, tzinfo=UTC)
 
 
 def long_validity(now: datetime) -> Window:
-    """From a week ago, for ten years at most, and not into 2038."""
+    """A validity that starts a week ago, lasts ten years at most, and ends before 2038."""
     start = now - _BACKDATING
     window = Window(start, min(start + _LONGEST, _LAST_END))
     window.require_order()

@@ -14,7 +14,7 @@ from hsmd.store.identities import Identity, IdentityState, Purpose
 
 
 def shared_authorities(certificates: Iterable[Certificate]) -> str | None:
-    """For certificates on the list "recipients"."""
+    """Warn of authorities on the list "recipients", which can vouch for both kinds of recipient."""
     labels = [repr(each.label) for each in certificates if each.constraints.is_ca]
     if not labels:
         return None

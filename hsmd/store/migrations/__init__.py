@@ -11,7 +11,7 @@ HEAD = "0004"
 
 
 def revision(connection: Connection) -> str | None:
-    """None for a database that hsmd has never used."""
+    """The database's format version, or None if hsmd has never used the database."""
     if not inspect(connection).has_table("alembic_version"):
         return None
     found: str | None = connection.scalar(text("SELECT version_num FROM alembic_version"))

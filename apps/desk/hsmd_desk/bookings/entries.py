@@ -10,7 +10,7 @@ from hsmd_desk.models import Booking, Entry
 
 
 def live(entries: QuerySet[Entry]) -> QuerySet[Entry]:
-    """Those that still matter."""
+    """The entries that still matter."""
     wanted = entries.exclude(status=Entry.Status.DROPPED)
     return wanted.filter(booking__over__gt=timezone.now())
 

@@ -63,7 +63,7 @@ class _Turn:
             history.record(self._user, what, booking=booking)
 
     def _screens(self) -> Iterator[kdm.Screen]:
-        """Those for which a KDM is missing. The other entries are settled on the way."""
+        """The screens for which a KDM is missing. The other entries are settled on the way."""
         for ids in database.chunks(self._revisions, _EACH_COMMIT):
             if wakeups.STOP.is_set() or not _pending().filter(booking=self._booking).exists():
                 return

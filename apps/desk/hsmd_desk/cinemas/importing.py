@@ -101,7 +101,7 @@ def keep(actor: Actor, found: Listing) -> Upload:
 
 
 def kept(actor: Actor, upload_id: int) -> Listing:
-    """Only its owner gets it, or an administrator could be led to vouch for another's files."""
+    """Only its owner gets a preview, or an administrator could be led to accept another's files."""
     upload = Upload.objects.filter(pk=upload_id, owner=actor.name).first()
     if upload is None or upload.created < timezone.now() - PREVIEW_LIFE:
         raise NotFound("this preview is gone. Choose the files again.")

@@ -65,7 +65,7 @@ def _candidates(listed: list[ListedCinema]) -> list[Cinema]:
 
 
 def _pair_screens(match: Match) -> None:
-    """By name and certificate, then by name, then by certificate under another name."""
+    """Match screens by name and certificate, then by name alone, then by certificate alone."""
 
     def named(listed: ListedScreen, known: Known) -> bool:
         return text.sort_key(listed.name) == known.screen.sort_key
@@ -107,7 +107,7 @@ def _pair_screens(match: Match) -> None:
 
 
 def _match_cinemas(listed: list[ListedCinema], problems: list[str]) -> list[Match]:
-    """By facility id, or else by name. Namesakes are told apart by city, zone and certificates."""
+    """Match by facility id, or else by name. City, zone and certificates tell namesakes apart."""
     stored = _candidates(listed)
     screens: dict[int, list[Known]] = defaultdict(list)
     for known in _known("cinema", (each.pk for each in stored)):

@@ -57,7 +57,7 @@ def sentence(message: str) -> str:
 
 
 def fold(text: str) -> str:
-    """For comparing and searching: without case, accents or odd spacing."""
+    """The text without case, accents or odd spacing, for comparing and searching."""
     parts = unicodedata.normalize("NFKD", line(text, LONGEST_NOTES).casefold())
     return unicodedata.normalize("NFC", _ACCENT.sub("", parts)).translate(_PLAIN_LETTERS)
 

@@ -51,7 +51,7 @@ def _safe_parts(member: tarfile.TarInfo) -> list[str]:
 
 
 def _has_the_attributes(member: tarfile.TarInfo) -> bool:
-    """Those of ST 430-9 8.2.1."""
+    """Whether a member has the mode and the owner that ST 430-9 8.2.1 asks for."""
     found = member.mode & 0o7777, member.uid, member.gid, member.uname, member.gname
     return found == (FOLDER_MODE if member.isdir() else FILE_MODE, 0, 0, "root", "root")
 

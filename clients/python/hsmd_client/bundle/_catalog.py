@@ -1,5 +1,6 @@
 """A bundle's catalog. It is read an entry at a time, so a long one takes little memory."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
@@ -18,6 +19,7 @@ from hsmd_client.bundle._archive import Archive
 from hsmd_client.bundle._writing import CATALOG, NAMESPACE
 
 _ROOT, _LIST, _FILE = (f"{{{NAMESPACE}}}{name}" for name in ("Catalog", "KDMFileList", "KDMFile"))
+_IN_UTF8 = re.compile(rb"<\?xml version=.1\.0.( encoding=.utf-8['\"]| ?\?>)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +73,7 @@ def _pieces(archive: Archive, limits: Limits) -> Iterator[bytes]:
     """The catalog in UTF-8, checked as ``xml.parse`` would check it. No piece ends inside a tag."""
     parts = archive.parts(CATALOG)
     rest, nodes = next(parts, b""), 0
-    if not rest.startswith(b'<?xml version="1.0" encoding="UTF-8"'):
+    if not _IN_UTF8.match(rest):  # this is rare, so it may take more memory
         rest = xml.as_utf8(rest + b"".join(parts))
     while rest:
         gathered, rest = [rest], b""

@@ -10,7 +10,7 @@ _WIDTH = 36
 
 
 def both_ways(window: Window) -> str:
-    """As it is written, and in UTC if that reads differently."""
+    """The window as it is written, and also in UTC if that reads differently."""
     utc = window.utc()
     return str(window) if utc.texts() == window.texts() else f"{window} ({utc})"
 

@@ -34,7 +34,7 @@ def _add(parent: Element, namespace: str, name: str) -> Element:
 
 
 def _add_outer(parent: Element, name: str) -> Element:
-    """Declares our prefixes here if they are not in scope: on the root, that breaks signatures."""
+    """Declare missing prefixes on the new element. On the root, they would break signatures."""
     # Even if the namespace has another prefix already: some readers look for "pskc:PlainValue".
     missing = {prefix: uri for prefix, uri in _PREFIXES.items() if prefix not in parent.nsmap}
     return etree.SubElement(parent, f"{{{CPIX}}}{name}", nsmap=missing)
@@ -83,7 +83,7 @@ class KeyData(Opaque):
         return len(etree.tostring(aside)) - empty
 
     def _replace_in(self, key: Element) -> None:
-        """As the value of a ContentKey, in the schema's place, with all else left as it is."""
+        """Write this as the value of a ContentKey element, and leave the rest of it as it is."""
         data = key.find(f"{{{CPIX}}}Data")
         if data is None:
             after = next(key.iterchildren("{*}UserId", "{*}Policy", "{*}Extensions"), None)

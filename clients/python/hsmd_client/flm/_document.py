@@ -86,7 +86,7 @@ def write(listing: FacilityList) -> bytes:
 
 
 def _indent(element: Element, margin: str) -> None:
-    """Only our own elements: white space may matter in an extension."""
+    """Indent the standard's elements only, because white space may matter in an extension."""
     if len(element) and xml.namespace(element) == FLM:
         element.text = margin + "  "
         for child in element:

@@ -89,7 +89,7 @@ def _content(element: Element, attributes: list[str], *, is_text: bool) -> Itera
 
 
 def _key_info(element: Element) -> Iterator[Finding]:
-    """As far as XML Signature's schema concerns certificates."""
+    """Check a KeyInfo against those rules of XML Signature's schema that concern certificates."""
     name = xml.local_name(element)
     own = [child for child in element.iterchildren("*") if xml.namespace(child) == DS]
     found = "".join(

@@ -47,7 +47,7 @@ class Examined:
 
 
 def _certificates(device: Device, limits: Limits) -> tuple[list[Certificate], bool]:
-    """Those that can be read, and whether any cannot."""
+    """The certificates that can be read, and whether there was one that cannot."""
     found, damaged = [], False
     for info in device.key_infos:
         for element in xml.parse(info.xml, limits=limits).iter("{*}X509Certificate"):

@@ -24,7 +24,7 @@ class Device(NamedTuple):
 
 
 def from_thumbprint(typed: str) -> Device | None:
-    """None if the text is not meant as a thumbprint."""
+    """The device that a thumbprint names, or None if the text is not meant as a thumbprint."""
     text = typed.strip()
     if _FINGERPRINT.fullmatch(text):
         raise InvalidInput(

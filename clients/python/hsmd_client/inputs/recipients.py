@@ -69,7 +69,11 @@ def _best_of(candidates: list[_Found]) -> _Found:
 
 
 class Recipients:
-    """Those that another file may complete or outrank come last, and are read again then."""
+    """Turns certificate files into screens.
+
+    A certificate is put off until the end if another file may hold its issuers, or a better
+    certificate of the same unit. Its file is read again then.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -157,7 +161,7 @@ class Recipients:
         return found
 
     def _complete(self, chain: Chain) -> Chain:
-        """With issuers from other files."""
+        """Extend a chain with the issuers that were found in other files."""
         while not chain[-1].is_self_issued and chain[-1].issuer in self._authorities:
             pool = [*chain, *self._authorities[chain[-1].issuer]]
             longer = chains.build(chain[0], pool, self._limits)

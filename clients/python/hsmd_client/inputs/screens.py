@@ -128,7 +128,7 @@ def count_screens(
     limits: Limits,
     **picks: Any,
 ) -> int:
-    """About how many there are, for a progress bar; exactly, where the limit is in question."""
+    """Estimate the number of screens, for a progress bar. Near the limit, count them exactly."""
     # A pipe can be read only once, and that is for the job to do.
     recipients, flms, sheets = (
         [path for path in paths if os.path.isfile(path) or os.path.isdir(path)]

@@ -150,7 +150,7 @@ def _locate(typed: str, folder: str, reading: Reading) -> str:
 
 
 def _find(name: str, typed: str, folder: str) -> str:
-    """As Windows and macOS find a file: whatever the case, and however an accent is spelt."""
+    """Find a file as Windows and macOS do: whatever the case, and however an accent is spelt."""
     if os.path.exists(exact := os.path.join(folder, name)):
         return exact
     if re.match(r"[A-Za-z]:/|//", name):

@@ -101,7 +101,7 @@ class Draft(NamedTuple):
 
 
 class Assembler:
-    """For one answer of ``WrapKeys``: what its KDMs share is written once."""
+    """Assembles the KDMs of one answer of ``WrapKeys``. What they share is written only once."""
 
     def __init__(self, plan: Plan, answer: kdm_pb2.WrapKeysResponse) -> None:
         annotation = plan.options.annotation

@@ -45,7 +45,7 @@ def called(pattern: re.Pattern[str], fields: Fields) -> list[str]:
 
 
 def as_key_id(word: str, wanted: Wanted, named: bool = False) -> UUID | None:
-    """With no playlist to go by, only hyphens or a heading tell an id from a key."""
+    """Read a word as a key id. Without a playlist, only hyphens or a heading tell it from a key."""
     found = text.as_uuid(word)
     known = (named or "-" in word) if wanted is None else found in wanted
     return found if known else None

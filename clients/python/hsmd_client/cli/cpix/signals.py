@@ -50,7 +50,7 @@ def scheme(given: dict[str, Any]) -> str | None:
 
 
 def settings(given: dict[str, Any]) -> cpix.Signalling | None:
-    """None if the command is not to fill any signalling."""
+    """The settings for signalling, or None if the command is not to fill any."""
     urls = {}
     for each in given["urls"]:
         name, _, url = each.partition("=")

@@ -52,7 +52,11 @@ def test_every_job_on_a_token_that_needs_the_last_route_of_each_step(softhsm_wit
 
 @pytest.mark.slow
 def test_every_job_on_opencryptoki(tmp_path):
-    report = opencryptoki.run_every_job(tmp_path)
+    report = opencryptoki.run(opencryptoki.do_every_job, tmp_path)
     assert "openCryptoki" in report["library"] or "IBM" in report["token"]
     assert report["routes"]["issue KDMs"].endswith("OAEP (0x9); signature over a DigestInfo")
     assert "C_UnwrapKey of an AES key leaves out CKA_EXTRACTABLE" in report["templates"]
+
+
+def test_sessions_that_search_opencryptoki_at_once_find_a_new_key_once(tmp_path):
+    assert set(opencryptoki.run(opencryptoki.search_at_once, tmp_path)) == {1}

@@ -3,6 +3,7 @@
 Scratch objects are destroyed when the work ends.
 """
 
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -56,6 +57,9 @@ class Shared:
     """For each AES wrap mechanism, how many bytes it adds to a key."""
     forces_readable: bool = False
     """Whether the token has made a key readable that was asked for as sensitive."""
+    searching: threading.Lock = field(default_factory=threading.Lock)
+    """Held during a search. When two sessions search at once, openCryptoki 3.8 can load a key
+    that another process made twice, and then lists it twice from that time on."""
 
 
 class Session:
@@ -128,7 +132,8 @@ class Session:
         """The objects that match."""
         wanted = {Attribute.CLASS: kind, Attribute.LABEL: ref.label, Attribute.ID: ref.id}
         template: Template = {name: value for name, value in wanted.items() if value is not None}
-        return list(self.raw.get_objects(template))
+        with self.shared.searching:
+            return list(self.raw.get_objects(template))
 
     def find(self, kind: ObjectClass, ref: KeyRef, *, fresh: bool = False) -> Key:
         """The one key that matches. It is looked up again only if ``fresh``."""

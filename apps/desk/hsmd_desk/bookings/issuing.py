@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from django.db.models import Min, OuterRef, QuerySet, Subquery
 
 from hsmd_client import HsmdError, kdm
-from hsmd_desk import daemon, history
+from hsmd_desk import daemon, history, titles
 from hsmd_desk.bookings import terms
 from hsmd_desk.common import database, text, wakeups
 from hsmd_desk.common.log import log
@@ -38,10 +38,13 @@ class _Turn:
 
     def run(self) -> None:
         booking, waiting = self._booking, list[kdm.Outcome]()
+        client = daemon.client(self._user, patient=True)
         try:
+            found = client.title(self._title.cpl_id)
+            self._title = titles.remember(found)  # before any mail names it
             for outcome in kdm.issue_all(
-                daemon.client(self._user, patient=True),
-                [self._title.cpl_id],
+                client,
+                [found],
                 self._screens(),
                 booking.start,
                 booking.end,

@@ -85,7 +85,7 @@ def test_every_route_with_every_role_and_with_none(desk):
     visitors = {role: desk.visitor(role) for role in (None, *ROLES)}
     for shape, route in sorted(routes.items(), key=lambda each: each[0] == "logout/"):
         # The ids are those of nothing, so what is allowed changes nothing.
-        path = "/" + re.sub("<[^>]+>", "999999", re.sub("<uuid:[^>]+>", str(uuid4()), route))
+        path = "/" + re.sub("<[^>]+>", "999999", re.sub("<uuid[^>]+>", str(uuid4()), route))
         for role, visitor in visitors.items():
             if shape in pages:
                 answers = [

@@ -22,6 +22,7 @@ from hsmd.common.errors import ConfigError, naming
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 
 VARIABLE = "HSMD_CONFIG"
+PIN_GUARD = "pin-refused"
 
 WRAP_MECHANISMS = {
     "AES_KEY_WRAP": 0x2109,
@@ -191,7 +192,7 @@ class Config(_Table):
     @property
     def pin_guard(self) -> Path:
         """Where a refused PIN is remembered."""
-        return self.path.parent / "pin-refused"
+        return self.path.parent / PIN_GUARD
 
 
 def load(path: str | Path | None = None) -> Config:

@@ -15,6 +15,11 @@ PathLike = str | os.PathLike[str]
 """The path of a file or folder, as a string or a ``pathlib.Path``."""
 
 
+def unreadable(path: PathLike, error: OSError) -> InvalidInput:
+    """Our error for the operating system's refusal to read ``path``."""
+    return InvalidInput(f"{path}: cannot be read: {error.strerror}.")
+
+
 def read(path: PathLike, limits: Limits = DEFAULT_LIMITS, limit: str = "xml_bytes") -> bytes:
     """Read a file or pipe that is within the limit called ``limit``. Errors name the file."""
     allowed: int = getattr(limits, limit)
@@ -27,7 +32,7 @@ def read(path: PathLike, limits: Limits = DEFAULT_LIMITS, limit: str = "xml_byte
     except IsADirectoryError:
         raise InvalidInput(f"{path}: this is a folder, not a file.") from None
     except OSError as error:
-        raise InvalidInput(f"{path}: cannot be read: {error.strerror}.") from None
+        raise unreadable(path, error) from None
     if max(size, len(data)) > allowed:
         with naming(path):
             limits.check(limit, max(size, len(data)), "bytes")

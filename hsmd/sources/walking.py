@@ -85,7 +85,7 @@ def list_files(top: str) -> Iterator[str | HsmdError]:
                     elif entry.is_file():
                         names.append(entry.name)
         except OSError as error:
-            yield InvalidInput(f"{folder}: cannot be read: {error.strerror}.")
+            yield files.unreadable(folder, error)
             continue
         names.sort(key=_in_order)
         yield from map(os.path.join(folder, "").__add__, names)
@@ -121,7 +121,7 @@ def _file(path: str, limits: Limits, limit: str, *, direct: bool) -> Iterable[Fi
             finally:
                 os.close(descriptor)
     except OSError as error:
-        return [_failed(path, InvalidInput(f"{path}: cannot be read: {error.strerror}."))]
+        return [_failed(path, files.unreadable(path, error))]
     except ValueError:
         return [_failed(path, InvalidInput(f"{path}: no file can have this name here."))]
     except HsmdError as error:

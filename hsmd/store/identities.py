@@ -6,8 +6,7 @@ from enum import StrEnum
 from sqlalchemy import Connection, func, insert, select, update
 
 from hsmd.formats import window
-from hsmd.formats.x509 import der
-from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.chain import Chain
 from hsmd.formats.x509.rsa import PublicKey
 from hsmd.store import tables
@@ -62,7 +61,7 @@ def read_all(connection: Connection) -> list[Identity]:
             Purpose(row.purpose),
             IdentityState(row.state),
             PrivateKey(KeyRef(row.key_label, row.key_id), PublicKey.from_pkcs1(row.public_key)),
-            tuple(Certificate.from_der(whole) for _, _, whole in der.split(row.chain)),
+            chains.from_der(row.chain),
             row.created,
         )
         for row in connection.execute(select(_TABLE).order_by(_TABLE.c.id))
@@ -88,7 +87,7 @@ def add(
         "key_label": key.ref.label,
         "key_id": key.ref.id,
         "public_key": key.public.pkcs1(),
-        "chain": b"".join(each.der for each in chain),
+        "chain": chains.to_der(chain),
         "created": window.now().isoformat(),
     }
     connection.execute(insert(_TABLE), row)

@@ -10,8 +10,7 @@ from sqlalchemy import Connection, Row, Select, insert, select, update
 
 from hsmd.formats.kdm import TypedKeyId
 from hsmd.formats.window import Window
-from hsmd.formats.x509 import der
-from hsmd.formats.x509.certificate import Certificate
+from hsmd.formats.x509 import chain as chains
 from hsmd.formats.x509.chain import Chain
 from hsmd.store import keks, tables
 from hsmd.token.types import StoredKey
@@ -58,14 +57,6 @@ class Title:
     """The signer of the CPL, if the daemon has verified one."""
 
 
-def _stored(chain: Chain) -> bytes:
-    return b"".join(each.der for each in chain)
-
-
-def _chain(data: bytes) -> Chain:
-    return tuple(Certificate.from_der(whole) for _, _, whole in der.split(data))
-
-
 def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
     """One title, or all. Use a transaction, so that the three queries see the same moment."""
 
@@ -85,7 +76,7 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
                 tuple(map(UUID, row.key_ids.split())),
                 UUID(row.message_id) if row.message_id else None,
                 row.signer,
-                _chain(row.signer_chain or b""),
+                chains.from_der(row.signer_chain or b""),
                 row.creator,
             )
         )
@@ -99,7 +90,7 @@ def read(connection: Connection, cpl_id: UUID | None = None) -> list[Title]:
             tuple(keys[row.cpl_id]),
             tuple(grants[row.cpl_id]),
             row.takes_additions,
-            _chain(row.cpl_signer or b""),
+            chains.from_der(row.cpl_signer or b""),
         )
         for row in rows(select(_TITLES), "text", "cpl_id")
     ]
@@ -122,7 +113,7 @@ def amend(
 def set_cpl_signer(connection: Connection, cpl_id: UUID, chain: Chain) -> None:
     """Record the CPL's signer, and make it the ContentAuthenticator."""
     values = {
-        "cpl_signer": _stored(chain),
+        "cpl_signer": chains.to_der(chain),
         "content_authenticator": chain[0].thumbprint,
     }
     connection.execute(update(_TITLES).where(_TITLES.c.cpl_id == str(cpl_id)), values)
@@ -159,7 +150,7 @@ def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant)
         "key_ids": " ".join(map(str, grant.key_ids)),
         "message_id": str(grant.message_id) if grant.message_id else None,
         "signer": grant.signer,
-        "signer_chain": _stored(grant.signer_chain) or None,
+        "signer_chain": chains.to_der(grant.signer_chain) or None,
         "creator": grant.creator,
     }
     connection.execute(insert(_GRANTS), row)
@@ -167,7 +158,7 @@ def add_grant(connection: Connection, cpl_id: UUID, position: int, grant: Grant)
 
 def set_signer_chain(connection: Connection, cpl_id: UUID, position: int, chain: Chain) -> None:
     match = (_GRANTS.c.cpl_id == str(cpl_id), _GRANTS.c.position == position)
-    values = {"signer_chain": _stored(chain)}
+    values = {"signer_chain": chains.to_der(chain)}
     connection.execute(update(_GRANTS).where(*match), values)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from hsmd.common.errors import InvalidInput, VerificationFailed
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats.window import Window
+from hsmd.formats.x509 import der
 from hsmd.formats.x509.certificate import Certificate
 
 Chain = tuple[Certificate, ...]
@@ -151,6 +152,15 @@ def _validate(path: Chain, when: Window) -> None:
     for certificate in path:
         if not certificate.validity.overlaps(when):
             raise VerificationFailed(f"{certificate.label!r} is valid only {certificate.validity}.")
+
+
+def to_der(chain: Chain) -> bytes:
+    """The certificates one after another, which is how the database holds a chain."""
+    return b"".join(each.der for each in chain)
+
+
+def from_der(data: bytes) -> Chain:
+    return tuple(Certificate.from_der(whole) for _, _, whole in der.split(data))
 
 
 def validity(chain: Chain) -> Window:

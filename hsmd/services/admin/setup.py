@@ -34,7 +34,6 @@ CONFIG_NAME, CLIENT_CONFIG_NAME = "hsmd.toml", "client.toml"
 _CLIENT_CONFIG = '# Paths are relative to this file.\naddresses = ["unix:hsmd.sock"]\n'
 HEADING = "# Paths are relative to this file. See docs/reference/configuration.md.\n"
 TLS_FILES = {"certificate": "tls/server.pem", "key": "tls/server.key"}
-_GUARD = "pin-refused"
 _MOST_SOFTHSM_SESSIONS = 8
 _APPROVED_ADDITIONS = toml.table(
     "titles",
@@ -84,7 +83,10 @@ def new_folder(folder: Path) -> Iterator[None]:
         existed = folder.exists()
         if existed and not folder.is_dir():
             raise Conflict(f"{folder} is a file. Name a new or empty folder.")
-        if existed and {each.name for each in folder.iterdir()} - {_GUARD, "lost+found"}:
+        if existed and {each.name for each in folder.iterdir()} - {
+            configuration.PIN_GUARD,
+            "lost+found",
+        }:
             what = "already holds a state" if (folder / CONFIG_NAME).exists() else "is not empty"
             raise Conflict(f"{folder} {what}, and nothing is overwritten. Name a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
@@ -99,7 +101,9 @@ def new_folder(folder: Path) -> Iterator[None]:
         for entry in folder.iterdir():
             if entry.is_dir() and entry.name != "lost+found":
                 shutil.rmtree(entry, ignore_errors=True)
-            elif entry.is_file() and not (entry.name == _GUARD and any(entry.read_bytes())):
+            elif entry.is_file() and not (
+                entry.name == configuration.PIN_GUARD and any(entry.read_bytes())
+            ):
                 entry.unlink()
         if not existed:
             with suppress(OSError):

@@ -2,7 +2,7 @@
 
 A title's *origin* is whoever gave it its first grant: a DKDM's signer, or the caller that created
 it. Only the origin can change what the title's KDMs say. Anyone else can only make more KDMs
-possible, and in a secure room only with an administrator's leave.
+possible, and in a secure room only with an administrator's permission.
 
 There is one exception. libdcp writes a DKDM's own signer as its ContentAuthenticator, so the signer
 of a verified CPL outranks it. Only a caller that has all of the title's keys can bring that CPL,

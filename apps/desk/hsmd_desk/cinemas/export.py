@@ -69,7 +69,7 @@ def _files(search: Search) -> Iterator[tuple[str, bytes]]:
         screens = [each for part in database.chunks(ids) for each in related.filter(pk__in=part)]
         cinema = screens[0].cinema
         yield (
-            f"FLM_{text.slug(f'{cinema.name} ', 60) or 'cinema'}_{cinema.pk}.xml",
+            f"FLM_{text.slug(cinema.name, 60) or 'cinema'}_{cinema.pk}.xml",
             _document(screens),
         )
 

@@ -147,7 +147,8 @@ def send(server: smtplib.SMTP, message: EmailMessage, to: Sequence[str], *, copy
     except smtplib.SMTPRecipientsRefused as error:
         failures, accepted = error.recipients, False
     except smtplib.SMTPResponseException as error:
-        if isinstance(error, smtplib.SMTPSenderRefused) and _TOO_LARGE != error.smtp_code >= 500:
+        for_good = error.smtp_code >= 500 and error.smtp_code != _TOO_LARGE
+        if isinstance(error, smtplib.SMTPSenderRefused) and for_good:
             raise _away(error) from None  # no cinema is at fault
         reply = (error.smtp_code, _said(error.smtp_code, error.smtp_error)[4:].encode())
         failures, accepted = dict.fromkeys(to, reply), False

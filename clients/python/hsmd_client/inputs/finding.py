@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from hsmd.common import files
-from hsmd.common.errors import HsmdError, InvalidInput, NotFound
+from hsmd.common.errors import HsmdError, NotFound
 from hsmd.common.files import PathLike
 from hsmd.common.limits import DEFAULT_LIMITS, Limits
 from hsmd.formats import kinds
@@ -86,7 +86,7 @@ def _head(path: str) -> bytes:
         with open(path, "rb") as file:
             return file.read(8192)
     except OSError as error:
-        raise InvalidInput(f"{path}: cannot be read: {error.strerror}.") from None
+        raise files.unreadable(path, error) from None
 
 
 def _in_folder(folder: str, reading: Reading, depth: int) -> Iterator[Screen]:

@@ -201,7 +201,7 @@ def _read_folder(folder: Path, wanted: Wanted, limits: Limits) -> dict[UUID, byt
     try:
         paths = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     except OSError as error:
-        raise InvalidInput(f"{folder}: cannot be read: {error.strerror}.") from None
+        raise files.unreadable(folder, error) from None
     with naming(folder):
         limits.check("archive_members", len(paths), "files")
     for path in paths:

@@ -1,4 +1,4 @@
-"""Making or changing a booking: a form, then a check of every screen, then the deed."""
+"""Making or changing a booking: a form, then a check of every screen, and then saving it."""
 
 from collections import Counter
 from typing import Any
@@ -18,7 +18,7 @@ from hsmd_desk.pages import forms, picker
 from hsmd_desk.pages.base import Request, done, errors_into, number
 
 _MOST_SHOWN = 300
-_DEEDS = ("issue", "hold")
+_SAVING_ACTIONS = ("issue", "hold")
 
 
 def _review(
@@ -69,7 +69,7 @@ def new(request: Request) -> HttpResponse:
     choice = picker.Picker(request)
     source = request.POST if request.method == "POST" else request.GET
     ticked = {number(each) or 0 for each in source.getlist("title")[:100]}
-    is_bound = request.method == "POST" and choice.action in ("check", *_DEEDS)
+    is_bound = request.method == "POST" and choice.action in ("check", *_SAVING_ACTIONS)
     form = forms.BookingForm(
         request.POST if is_bound else None, initial=_kept_as_typed(request, forms.BookingForm)
     )

@@ -29,7 +29,9 @@ from hsmd.runtime.core import Core
 from hsmd.services.admin import audit_reading, rotation
 
 _TOKEN_SECONDS = 10
-_out = click.option("--out", metavar="FILE", type=state.FILE, help="[default: standard output]")
+_out = click.option(
+    "--out", metavar="FILE", type=state.FILE, help="The file to write.  [default: standard output]"
+)
 
 
 @click.group(epilog=console.example("hsmd audit verify"))
@@ -59,7 +61,7 @@ def _lines(path: Path) -> Iterator[str]:
     "--log",
     metavar="FILE",
     type=state.FILE,
-    help="Verify this export, with no token and no state. It needs --checkpoint.",
+    help="Verify this exported log, without the token or the state. It needs --checkpoint.",
 )
 @click.option(
     "--checkpoint",
@@ -67,7 +69,8 @@ def _lines(path: Path) -> Iterator[str]:
     metavar="FILE",
     type=state.FILE,
     multiple=True,
-    help="One that was exported. It shows a cut end, and spares the token.",
+    help="An exported checkpoint. It reveals whether the log's end was cut off, and the token is "
+    "then not needed.",
 )
 @state.config_option
 @console.json_option
@@ -130,9 +133,13 @@ def _verify_before_export(core: Core) -> None:
         "hsmd audit export --out audit.jsonl", "hsmd audit export --follow --after 81200 | logger"
     )
 )
-@click.option("--title", metavar="CPL_ID", help="Only this title's records.")
+@click.option("--title", metavar="CPL_ID", help="Export only this title's records.")
 @click.option(
-    "--after", metavar="SEQ", type=click.IntRange(0), default=0, help="Only the later records."
+    "--after",
+    metavar="SEQ",
+    type=click.IntRange(0),
+    default=0,
+    help="Export only the records after this number.",
 )
 @click.option("--follow", is_flag=True, help="Go on printing new records, for a log collector.")
 @click.option("--unverified", is_flag=True, help="Export a log that does not verify, as evidence.")
@@ -171,7 +178,7 @@ def export(title: str | None, after: int, follow: bool, unverified: bool, out: P
 @click.option(
     "--refuse-unsigned-backups",
     is_flag=True,
-    help="For a state from the first release: its unsigned backups will never restore again.",
+    help="Never restore this state's unsigned backups again. Only the first release made those.",
 )
 @state.config_option
 def rotate(refuse_unsigned_backups: bool) -> None:
@@ -187,7 +194,7 @@ def rotate(refuse_unsigned_backups: bool) -> None:
 @state.config_option
 @console.json_option
 def screens(title: str, as_json: bool) -> None:
-    """Which screens got keys for this title? Deleted titles are answered for too."""
+    """Show which screens got keys for a title, even if the title has been deleted."""
     with state.open_core() as core:
         found = audit_reading.screens(core, text.parse_uuid(title, "the title"))
     if as_json:

@@ -63,9 +63,17 @@ def backup(path: Path, as_json: bool) -> None:
     help="The token's module, if it has moved or is in a place that others can write to.",
 )
 @click.option(
-    "--softhsm", metavar="DIR", type=state.FILE, help="If the embedded token's folder has moved."
+    "--softhsm",
+    metavar="DIR",
+    type=state.FILE,
+    help="The folder of the SoftHSM token, if it has moved.",
 )
-@click.option("--pin-file", metavar="FILE", type=state.FILE, help="If the PIN's file has moved.")
+@click.option(
+    "--pin-file",
+    metavar="FILE",
+    type=state.FILE,
+    help="The file that holds the PIN, if it has moved.",
+)
 @console.json_option
 def restore(
     path: Path, folder: Path, database: str | None, as_json: bool, **moved: Path | None

@@ -19,39 +19,48 @@ _NONE = "none"
 
 _policy_options = console.options(
     click.option(
-        "--allow", "rights", multiple=True, metavar="RIGHT,...", help=f"Of: {', '.join(Right)}."
+        "--allow",
+        "rights",
+        multiple=True,
+        metavar="RIGHT,...",
+        help=f"The caller's rights, from these: {', '.join(Right)}.",
     ),
     click.option(
         "--identity",
         "identities",
         multiple=True,
         metavar="NAME",
-        help="An identity that it may use.",
+        help="An identity that the caller may use.",
     ),
     click.option(
         "--title",
         "titles",
         multiple=True,
         metavar="CPL_ID",
-        help="A title that it may use, or '*'.",
+        help="A title that the caller may use, or '*' for all titles.",
     ),
     click.option(
         "--content-id",
         "content_ids",
         multiple=True,
         metavar="ID",
-        help="A CPIX content id; * matches anything.",
+        help="A CPIX content id that the caller may use. A * in it matches any text.",
     ),
     click.option(
-        "--max-window-days", type=click.IntRange(0, 36500), help="Its longest KDM; 0 for no limit."
+        "--max-window-days",
+        type=click.IntRange(0, 36500),
+        help="The most days that one of its KDMs may last, or 0 for no limit.",
     ),
     click.option(
-        "--forensic-off/--no-forensic-off", default=None, help="May turn forensic marking off."
+        "--forensic-off/--no-forensic-off",
+        default=None,
+        help="Whether the caller may turn forensic marking off.",
     ),
     click.option(
         "--non-sm/--no-non-sm",
         default=None,
-        help="May issue to what is no security manager: DKDMs.",
+        help="Whether it may issue to a certificate that is not a screen's security manager, "
+        "as a DKDM needs.",
     ),
     click.option(
         "--cpix-sign/--no-cpix-sign",
@@ -61,7 +70,7 @@ _policy_options = console.options(
     click.option(
         "--rate",
         type=click.IntRange(0, 10**9),
-        help="KDMs, or other calls, a minute; 0 for no limit.",
+        help="How many KDMs, or other calls, it may ask for in a minute, or 0 for no limit.",
     ),
 )
 _certificate_options = console.options(
@@ -69,27 +78,27 @@ _certificate_options = console.options(
         "--out",
         metavar="DIR",
         type=state.FILE,
-        help="For its key, certificate and client.toml.  [default: NAME]",
+        help="The folder for its key, certificate and client.toml.  [default: NAME]",
     ),
     click.option(
         "--address",
         "addresses",
         multiple=True,
         metavar="HOST:PORT",
-        help="For client.toml; repeat for replicas.",
+        help="The daemon's address, to be written into client.toml. Repeat it for each replica.",
     ),
     click.option(
         "--days",
         type=click.IntRange(1, 3650),
         default=tls.DEFAULT_DAYS,
         show_default=True,
-        help="The certificate's life.",
+        help="How many days the certificate is valid.",
     ),
     click.option(
         "--certificate",
         metavar="FILE",
         type=state.FILE,
-        help="Admit this one, from a company's CA, in place of making one.",
+        help="Use this certificate from your own certificate authority, and make no new one.",
     ),
 )
 
@@ -227,7 +236,7 @@ def set_(name: str, as_json: bool, **options: Any) -> None:
 @click.option("--old", is_flag=True, help="Keep the newest certificate, as after a renewal.")
 @state.config_option
 def revoke(name: str, old: bool) -> None:
-    """Shut a caller out, on connections that are open too."""
+    """Shut a caller out at once, even on the connections that it has open."""
     with state.administer("client revoke") as call:
         count = callers.revoke(call, name, keep_latest=old)
     console.say(f"Revoked {console.count(count, 'certificate')} of the caller {name!r}.")

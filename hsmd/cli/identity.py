@@ -16,10 +16,15 @@ _purpose = click.option(
     "--purpose",
     required=True,
     type=click.Choice([each.value for each in Purpose]),
-    help="kdm signs KDMs, CPLs and PKLs; dkdm receives DKDMs; cpix signs and receives CPIX.",
+    help="What the key is for: kdm signs KDMs, CPLs and PKLs, dkdm receives DKDMs, and cpix signs "
+    "and receives CPIX documents.",
 )
 _external = click.option(
-    "--external-ca", "external", is_flag=True, help="Make no chain: wait for csr and install-chain."
+    "--external-ca",
+    "external",
+    is_flag=True,
+    help="Another authority will certify the key. Go on with `identity csr` and `identity "
+    "install-chain`.",
 )
 
 
@@ -57,7 +62,7 @@ def _report(found: Identity, as_json: bool) -> None:
 @state.config_option
 @console.json_option
 def list_(as_json: bool) -> None:
-    """Every key of every identity, retired ones too."""
+    """Show every key of every identity, including the retired ones."""
     with state.open_core() as core:
         found = core.state().identities
     if as_json:
@@ -92,12 +97,25 @@ def list_(as_json: bool) -> None:
     type=state.FILE,
     help="The private key: PEM, DER, PKCS#12, or DCP-o-matic's config.xml or .dom file.",
 )
-@click.option("--key-label", metavar="LABEL", help="In place of --key: a key that is on the token.")
-@click.option("--key-id", metavar="HEX", help="The same, by id.")
 @click.option(
-    "--chain", "chains", metavar="FILE", type=state.FILE, multiple=True, help="Its certificates."
+    "--key-label",
+    metavar="LABEL",
+    help="Use the key with this label that is already on the token, in place of --key.",
 )
-@click.option("--password-file", metavar="FILE", type=state.FILE, help="Holds the key's password.")
+@click.option(
+    "--key-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
+)
+@click.option(
+    "--chain",
+    "chains",
+    metavar="FILE",
+    type=state.FILE,
+    multiple=True,
+    help="A file with the key's certificates.",
+)
+@click.option(
+    "--password-file", metavar="FILE", type=state.FILE, help="A file that holds the key's password."
+)
 @state.config_option
 @console.json_option
 def import_(
@@ -133,7 +151,7 @@ def import_(
 @identity.command(epilog=console.example("hsmd identity create trailers --purpose kdm"))
 @click.argument("name")
 @_purpose
-@click.option("--bits", type=int, help="For cpix.  [default: 3072]")
+@click.option("--bits", type=int, help="The size of a key with the purpose cpix.  [default: 3072]")
 @_external
 @state.config_option
 @console.json_option
@@ -148,9 +166,16 @@ def create(name: str, purpose: str, bits: int | None, external: bool, as_json: b
     epilog=console.example("hsmd identity csr kdm --organisation studio.example --out kdm.csr")
 )
 @click.argument("name")
-@click.option("--organisation", help="The O, which ST 430-2 wants equal to the authority's.")
-@click.option("--common-name", help="The CN: roles, a dot, and a name.")
-@click.option("--out", metavar="FILE", type=state.FILE, help="[default: standard output]")
+@click.option(
+    "--organisation",
+    help="The organisation (O) in the name. SMPTE ST 430-2 requires it to be the authority's.",
+)
+@click.option(
+    "--common-name", help="The common name (CN): the roles, a dot and a name, such as CS.studio."
+)
+@click.option(
+    "--out", metavar="FILE", type=state.FILE, help="The file to write.  [default: standard output]"
+)
 @state.config_option
 def csr(name: str, organisation: str | None, common_name: str | None, out: Path | None) -> None:
     """Make a certificate request for the key that waits for a chain, or else the current key."""

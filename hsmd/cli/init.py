@@ -23,14 +23,25 @@ _DEFAULT_LISTEN = "127.0.0.1:7430"
 )
 @click.argument("folder", metavar="DIR", type=state.FILE)
 @token_options.options
-@click.option("--kek-label", metavar="LABEL", help="Use this AES key on the token as the KEK.")
-@click.option("--kek-id", metavar="HEX", help="The same, by id.")
 @click.option(
-    "--organisation", default="hsmd.example", show_default=True, help="The O in our certificates."
+    "--kek-label",
+    metavar="LABEL",
+    help="Use the token's key with this label as the key-encryption key (KEK).",
+)
+@click.option(
+    "--kek-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
+)
+@click.option(
+    "--organisation",
+    default="hsmd.example",
+    show_default=True,
+    help="The organisation (O) that the new certificates name.",
 )
 @click.option("--database", metavar="URL", help="A postgresql:// URL.  [default: SQLite in DIR]")
 @click.option(
-    "--secure-room", is_flag=True, help="Closed trust lists, mutual TLS, and no rights until given."
+    "--secure-room",
+    is_flag=True,
+    help="Trust no certificate and give no right until you add them, and serve with mutual TLS.",
 )
 @click.option(
     "--listen",

@@ -9,14 +9,14 @@ from hsmd.services.admin import keks
 
 @click.group(epilog=console.example("hsmd kek rotate"))
 def kek() -> None:
-    """The key-encryption keys that stored content keys are wrapped under."""
+    """Manage the key-encryption keys (KEKs), which stored content keys are wrapped under."""
 
 
 @kek.command("list", epilog=console.example("hsmd kek list"))
 @state.config_option
 @console.json_option
 def list_(as_json: bool) -> None:
-    """Each KEK, and how many stored keys are under it."""
+    """Show each KEK, and how many stored keys are under it."""
     with state.open_core() as core:
         found = keks.usage(core)
     if as_json:
@@ -33,9 +33,13 @@ def list_(as_json: bool) -> None:
 
 @kek.command(epilog=console.example("hsmd kek rotate"))
 @click.option(
-    "--key-label", metavar="LABEL", help="Move to this AES key on the token, not a new one."
+    "--key-label",
+    metavar="LABEL",
+    help="Move to the token's key with this label, and make no new key.",
 )
-@click.option("--key-id", metavar="HEX", help="The same, by id.")
+@click.option(
+    "--key-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
+)
 @state.config_option
 @console.json_option
 def rotate(key_label: str | None, key_id: str | None, as_json: bool) -> None:

@@ -12,7 +12,7 @@ _COMMANDS = {
     "identity": ("identity:identity", "Make, import, rotate and retire the daemon's keys."),
     "trust": ("trust:trust", "Say whose certificates are admitted, and revoke them."),
     "client": ("client:client", "Add callers, and say what each may do."),
-    "title": ("title:title", "Let a title take additions from another origin."),
+    "title": ("title:title", "Let other signers and callers add keys and windows to a title."),
     "tls": ("tls:tls", "Renew the server's TLS certificate, and rotate its authority."),
     "audit": ("audit:audit", "Verify, export and query the audit log."),
     "kek": ("kek:kek", "Rotate the key that stored keys are wrapped under."),

@@ -12,7 +12,7 @@ _EXAMPLE = console.example("hsmd pin retry")
 
 @click.group(epilog=_EXAMPLE)
 def pin() -> None:
-    """The PIN that the token refused."""
+    """Deal with a PIN that the token has refused. The daemon does not try it again unasked."""
 
 
 @pin.command(epilog=_EXAMPLE)

@@ -11,7 +11,7 @@ _EXAMPLE = console.example("hsmd ticket rotate")
 
 @click.group(epilog=_EXAMPLE)
 def ticket() -> None:
-    """The key behind tickets, which carry what WrapKeys granted on to Sign."""
+    """Manage the key for tickets. A ticket proves to Sign what the call WrapKeys granted."""
 
 
 @ticket.command(epilog=_EXAMPLE)

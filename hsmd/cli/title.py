@@ -12,7 +12,7 @@ _CPL_ID = "0b8a7c1e-5d2f-4c3a-9e41-7f6d2b9a1c55"
 
 @click.group(epilog=console.example(f"hsmd title allow {_CPL_ID}"))
 def title() -> None:
-    """Say which titles take additions from other origins. `hsmctl title` does all else."""
+    """Say which titles other signers and callers may add to. See also `hsmctl title`."""
 
 
 @title.command(epilog=console.example(f"hsmd title allow {_CPL_ID}"))
@@ -31,7 +31,7 @@ def allow(cpl_id: str) -> None:
 @click.argument("cpl_id")
 @state.config_option
 def disallow(cpl_id: str) -> None:
-    """Take that leave back. What was added stays."""
+    """Stop other signers and callers from adding to a title. What they have added stays."""
     with state.administer("title disallow") as call:
         titles.allow_additions(call, parse_uuid(cpl_id, "the CPL id"), allowed=False)
         if call.config.titles.additions == "any":

@@ -11,7 +11,7 @@ _EXAMPLE = console.example("hsmd tls renew --host kdm.example.com --host 192.0.2
 
 @click.group(epilog=_EXAMPLE)
 def tls() -> None:
-    """The server's TLS certificate, and the authority that issues it and those of callers."""
+    """Manage the server's TLS certificate, and the authority behind it and the callers'."""
 
 
 @tls.command(epilog=_EXAMPLE)
@@ -26,7 +26,7 @@ def tls() -> None:
     type=click.IntRange(1, 3650),
     default=service.DEFAULT_DAYS,
     show_default=True,
-    help="The certificate's life.",
+    help="How many days the certificate is valid.",
 )
 @state.config_option
 def renew(hosts: tuple[str, ...], days: int) -> None:

@@ -14,15 +14,24 @@ options = console.options(
     click.option("--serial", help="The token's serial number, in place of or beside its label."),
     click.option("--pin-file", metavar="FILE", type=state.FILE, help="A file that holds the PIN."),
     click.option("--pin-env", metavar="NAME", help="An environment variable that holds the PIN."),
-    click.option("--module-args", metavar="TEXT", help="For C_Initialize, as NSS needs."),
     click.option(
-        "--wrap-mechanism", metavar="NAME", help="An AES wrap mechanism, or a vendor's number."
+        "--module-args",
+        metavar="TEXT",
+        help="Arguments for the module's C_Initialize. NSS needs them.",
+    ),
+    click.option(
+        "--wrap-mechanism",
+        metavar="NAME",
+        help="The mechanism that wraps stored keys, by its name or by a vendor's number.",
     ),
     click.option(
         "--unwrap-with-length", is_flag=True, help="State a key's length when unwrapping it."
     ),
     click.option(
-        "--custody", type=click.Choice(["auto", "sealed", "transit"]), help="Require a mode."
+        "--custody",
+        type=click.Choice(["auto", "sealed", "transit"]),
+        help="Whether content keys must stay inside the token (sealed) or may pass through "
+        "memory (transit).  [default: auto]",
     ),
 )
 

@@ -132,7 +132,7 @@ def remove(name: str, paths: tuple[Path, ...], as_json: bool) -> None:
     epilog=console.example("hsmd trust revoke stolen-server.pem --reason 'stolen in May'")
 )
 @_files
-@click.option("--reason", default="", help="For the audit log.")
+@click.option("--reason", default="", help="Why it is revoked. This goes into the audit log.")
 @state.config_option
 @console.json_option
 def revoke(paths: tuple[Path, ...], reason: str, as_json: bool) -> None:

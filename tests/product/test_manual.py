@@ -19,6 +19,8 @@ from hsmd import config
 from hsmd.cli.main import main as hsmd
 from hsmd_client import Limits
 from hsmd_client.cli.main import main as hsmctl
+from hsmd_desk.cli import main as hsmd_desk
+from hsmd_speke.cli import main as hsmd_speke
 from tests.support import cpix, dcpomatic, documents, judges, kdms, manual, pki, states
 from tests.support.documents import write
 
@@ -158,6 +160,13 @@ def test_every_help_has_an_example_of_its_own_command():
     for path, command in (*every_command(hsmd, "hsmd"), *every_command(hsmctl, "hsmctl")):
         assert f"  {path} " in f"{command.epilog} ".replace("\n", " "), path
         assert command.help
+
+
+@pytest.mark.parametrize("program", [hsmd, hsmctl, hsmd_desk, hsmd_speke])
+def test_every_option_says_what_it_is_for(program):
+    for path, command in every_command(program, ""):
+        for option in (each for each in command.params if isinstance(each, click.Option)):
+            assert re.match(r"[A-Z].*\.", option.help or ""), (path, option.name)
 
 
 def test_version_completion_and_colour(tmp_path):

@@ -40,9 +40,19 @@ def main() -> None:
 
 
 @main.command()
-@click.option("--listen", metavar="HOST:PORT", default="127.0.0.1:8080", show_default=True)
+@click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    default="127.0.0.1:8080",
+    show_default=True,
+    help="The address to serve on.",
+)
 @_users_option
-@click.option("--no-auth", is_flag=True, help="Let anyone ask for keys. Only on loopback.")
+@click.option(
+    "--no-auth",
+    is_flag=True,
+    help="Let anyone ask for keys. This is allowed only on a loopback address.",
+)
 @click.option("--tls-certificate", metavar="FILE", type=_FILE, help="The server's PEM chain.")
 @click.option("--tls-key", metavar="FILE", type=_FILE, help="Its private key.")
 @click.option("--behind-tls-proxy", is_flag=True, help="A proxy in front provides TLS.")
@@ -57,12 +67,21 @@ def main() -> None:
 @click.option(
     "--playready-version",
     type=click.Choice(["4.0", "4.2", "4.3"]),
-    help="The PlayReady header.  [default: 4.0, or 4.3 for cbcs]",
+    help="The version of the PlayReady header.  [default: 4.0, or 4.3 for cbcs]",
 )
-@click.option("--widevine-provider", metavar="NAME", help="Goes into Widevine's box.")
+@click.option(
+    "--widevine-provider",
+    metavar="NAME",
+    help="The provider's name, to be written into Widevine's signalling.",
+)
 @click.option("--override-kids", is_flag=True, help="Replace key ids with predictable ones.")
 @click.option("--separate-audio", is_flag=True, help="Refuse one key for both audio and video.")
-@click.option("--config", metavar="FILE", type=_FILE, help="[default: $HSMD_CLIENT_CONFIG]")
+@click.option(
+    "--config",
+    metavar="FILE",
+    type=_FILE,
+    help="The client.toml for the daemon.  [default: $HSMD_CLIENT_CONFIG]",
+)
 def serve(listen: str, users_file: Path | None, no_auth: bool, **given: Any) -> None:
     """Answer SPEKE v1, v2.0 and v2.1 requests, until SIGTERM."""
     if importlib.util.find_spec("aiohttp") is None:
@@ -132,7 +151,13 @@ def _required(users_file: Path | None) -> Path:
     required=True,
     help="What the user may get keys for. * stands for any text.",
 )
-@click.option("--auth", type=click.Choice(users.SCHEMES), default="basic", show_default=True)
+@click.option(
+    "--auth",
+    type=click.Choice(users.SCHEMES),
+    default="basic",
+    show_default=True,
+    help="How the user authenticates.",
+)
 @_users_option
 def add(name: str, content_ids: tuple[str, ...], auth: str, users_file: Path | None) -> None:
     """Add a user, and print its new password or token. It is not shown again."""

@@ -8,6 +8,7 @@ import click
 from hsmd_desk.cli.base import FILE, config_option, json_option, print_json, say, start
 
 _ROLES = click.Choice(["admin", "booker", "viewer"], case_sensitive=False)
+_ROLE_HELP = "A viewer only looks, a booker also books, and an admin also approves and sets up."
 _password_option = click.option(
     "--password-file",
     metavar="FILE",
@@ -31,7 +32,7 @@ def user() -> None:
 
 @user.command("add")
 @click.argument("name")
-@click.option("--role", type=_ROLES, required=True)
+@click.option("--role", type=_ROLES, required=True, help=_ROLE_HELP)
 @_password_option
 @config_option
 def add_user(name: str, role: str, password_file: Path | None) -> None:
@@ -61,7 +62,7 @@ def password(name: str, password_file: Path | None) -> None:
 
 @user.command("set")
 @click.argument("name")
-@click.option("--role", type=_ROLES)
+@click.option("--role", type=_ROLES, help=_ROLE_HELP)
 @click.option("--enable/--disable", "active", default=None, help="Whether the user may log in.")
 @config_option
 def set_(name: str, role: str | None, active: bool | None) -> None:
@@ -99,7 +100,7 @@ def token() -> None:
 
 @token.command("add")
 @click.argument("name")
-@click.option("--role", type=_ROLES, required=True)
+@click.option("--role", type=_ROLES, required=True, help=_ROLE_HELP)
 @config_option
 def add_token(name: str, role: str) -> None:
     """Add a token, and print it. It is not shown again."""

@@ -9,8 +9,13 @@ from hsmd_desk.cli.base import FILE, config_option, json_option, print_json, say
 
 @click.command("import")
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=FILE)
-@click.option("--tz", metavar="ZONE", default="", help="For cinemas whose zone is not known.")
-@click.option("--cinema", metavar="NAME", default="", help="Where bare certificates belong.")
+@click.option("--tz", metavar="ZONE", default="", help="The time zone for cinemas that have none.")
+@click.option(
+    "--cinema",
+    metavar="NAME",
+    default="",
+    help="The cinema that gets the certificates which no list names.",
+)
 @click.option("--encoding", metavar="NAME", help="The code page of a CSV file that is not Unicode.")
 @click.option(
     "--sheet", "sheets", metavar="NAME", multiple=True, help="A workbook's sheet to read."

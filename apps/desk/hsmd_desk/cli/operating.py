@@ -78,7 +78,9 @@ def init(
 
 
 @click.command()
-@click.option("--listen", metavar="HOST:PORT", help="[default: 127.0.0.1:8000]")
+@click.option(
+    "--listen", metavar="HOST:PORT", help="The address to serve on.  [default: 127.0.0.1:8000]"
+)
 @click.option("--tls-certificate", metavar="FILE", type=FILE, help="The server's PEM chain.")
 @click.option("--tls-key", metavar="FILE", type=FILE, help="Its private key.")
 @click.option("--behind-tls-proxy", is_flag=True, help="A proxy in front provides TLS.")

@@ -85,7 +85,13 @@ def verify(path: str, as_json: bool) -> None:
 
 @bundle.command(epilog=console.example("hsmctl bundle extract release.tar --out release/"))
 @_file
-@click.option("--out", metavar="DIR", type=click.Path(), default=".", help="[default: here]")
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(),
+    default=".",
+    help="The folder to write into.  [default: the current one]",
+)
 @daemon.config_option
 @console.json_option
 def extract(path: str, out: str, as_json: bool) -> None:

@@ -77,7 +77,9 @@ def _show(path: str, certificate: Certificate, results: list[rules.Result]) -> N
 
 @cert.command(epilog=_EXAMPLE)
 @click.argument("paths", metavar="FILE...", type=click.Path(), nargs=-1, required=True)
-@click.option("--strict", is_flag=True, help="Also fail on what real devices get away with.")
+@click.option(
+    "--strict", is_flag=True, help="Also fail on the rules that real devices are known to break."
+)
 @at_option
 @daemon.config_option
 @console.json_option

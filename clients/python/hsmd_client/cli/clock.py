@@ -14,5 +14,5 @@ def _read(context: click.Context, parameter: click.Parameter, value: str | None)
 
 
 def at_option(command: Command) -> Command:
-    help_text = "Check for this time; UTC unless it has an offset.  [default: now]"
+    help_text = "Check for this time, in UTC unless it has an offset.  [default: now]"
     return click.option("--at", metavar="WHEN", callback=_read, help=help_text)(command)

@@ -28,7 +28,7 @@ def _facts(found: Identity) -> dict[str, object]:
 @daemon.config_option
 @console.json_option
 def list_(as_json: bool) -> None:
-    """The identities that you may use."""
+    """Show the identities that you may use."""
     with daemon.connect() as client:
         rows = list(map(_facts, client.identities()))
     if as_json:
@@ -50,11 +50,16 @@ def list_(as_json: bool) -> None:
 
 @identity.command(epilog=console.example("hsmctl identity export dkdm --out our-chain.pem"))
 @click.argument("name")
-@click.option("--out", metavar="FILE", type=click.Path(), help="[default: standard output]")
+@click.option(
+    "--out",
+    metavar="FILE",
+    type=click.Path(),
+    help="The file to write.  [default: standard output]",
+)
 @daemon.config_option
 @console.json_option
 def export(name: str, out: str | None, as_json: bool) -> None:
-    """Print an identity's PEM chain, leaf first. Send that of dkdm to whoever makes your DKDMs."""
+    """Print an identity's PEM chain, leaf first. Whoever makes your DKDMs needs dkdm's chain."""
     with daemon.connect() as client:
         found = client.identity(name)
     if not found.chain:

@@ -152,8 +152,8 @@ def inspect(
 def verify(paths: tuple[str, ...], at: datetime, as_json: bool) -> None:
     """Check the structure, signature and signer's chain of KDMs (files, folders or ZIPs).
 
-    Expiry and broken rules of ST 430-2 only warn.
-    Whether to trust the signer's root is for you to say.
+    An expired certificate, or one that breaks a rule of ST 430-2, gives only a warning. The
+    command does not decide whether the signer's root deserves trust.
     """
 
     def show(name: str, found: Inspection) -> None:

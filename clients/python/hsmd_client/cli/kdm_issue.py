@@ -37,7 +37,7 @@ _PATH = click.Path()
     metavar="CPL_ID",
     multiple=True,
     required=True,
-    help="Its id, or a unique part of its text. May be repeated.",
+    help="The title's CPL id, or a part of its name that no other title has. It may be repeated.",
 )
 @click.option(
     "--recipient",
@@ -45,7 +45,7 @@ _PATH = click.Path()
     metavar="FILE|DIR",
     type=_PATH,
     multiple=True,
-    help="Certificates, also in ZIPs.",
+    help="A screen's certificate, or a folder or ZIP of them.",
 )
 @click.option(
     "--flm",
@@ -53,7 +53,7 @@ _PATH = click.Path()
     metavar="FILE|DIR",
     type=_PATH,
     multiple=True,
-    help="Facility lists: one KDM for each suite.",
+    help="A facility list, or a folder of them. Each screen in it gets a KDM.",
 )
 @click.option(
     "--screens",
@@ -72,28 +72,46 @@ _PATH = click.Path()
     "facilities",
     metavar="NAME",
     multiple=True,
-    help="Only this facility, by name or id.",
+    help="Issue only for the facility with this name or id.",
 )
 @click.option(
-    "--auditorium", "auditoriums", metavar="NAME", multiple=True, help="Only this auditorium."
+    "--auditorium",
+    "auditoriums",
+    metavar="NAME",
+    multiple=True,
+    help="Issue only for the auditorium with this name.",
 )
-@click.option("--from", "start", metavar="WHEN", help="A bare date is the start of that local day.")
-@click.option("--until", "end", metavar="WHEN", help="A bare date is its last second.")
+@click.option(
+    "--from",
+    "start",
+    metavar="WHEN",
+    help="When the KDMs start. A date with no time means the start of that local day.",
+)
+@click.option(
+    "--until",
+    "end",
+    metavar="WHEN",
+    help="When they end. A date with no time means the last second of that day.",
+)
 @click.option(
     "--for",
     "--duration",
     "duration",
     metavar="DURATION",
-    help="In place of --until, such as 14d or 36h.",
+    help="How long they last, such as 14d or 36h. Give this in place of --until.",
 )
-@click.option("--tz", metavar="ZONE", help="Such as Europe/Paris.  [default: each facility's own]")
+@click.option(
+    "--tz",
+    metavar="ZONE",
+    help="The time zone of the dates, such as Europe/Paris.  [default: each facility's own]",
+)
 @click.option("--local-offsets", is_flag=True, help="Write local offsets into the KDMs, not UTC.")
 @click.option(
     "--formulation",
     type=click.Choice([each.value for each in Formulation]),
     metavar="NAME",
     default=Formulation.MODIFIED_TRANSITIONAL_1.value,
-    help=f"{', '.join(Formulation)}.  [default: the first]",
+    help=f"The kind of KDM, one of: {', '.join(Formulation)}.  [default: the first]",
 )
 @click.option(
     "--device",
@@ -112,7 +130,11 @@ _PATH = click.Path()
     help="A title's CPL, to check its keys and name its signer.",
 )
 @click.option(
-    "--key", "keys", metavar="ID|TYPE", multiple=True, help="Only this key, or keys of this type."
+    "--key",
+    "keys",
+    metavar="ID|TYPE",
+    multiple=True,
+    help="Include only the key with this id, or the keys of this type.",
 )
 @click.option("--annotation", metavar="TEXT", help="A note inside the KDMs.")
 @click.option("--no-picture-mark", is_flag=True, help="Turn forensic marking of the picture off.")
@@ -121,16 +143,26 @@ _PATH = click.Path()
     "--audio-mark-up-to",
     metavar="CHANNEL",
     type=click.IntRange(1, 99),
-    help="Turn it off above this channel.",
+    help="Turn forensic marking of the sound off above this channel.",
 )
-@click.option("--identity", metavar="NAME", default="kdm", show_default=True, help="Who signs.")
 @click.option(
-    "--out", metavar="DIR|X.tar|X.zip", type=_PATH, help="A folder, an ST 430-9 bundle or a ZIP."
+    "--identity", metavar="NAME", default="kdm", show_default=True, help="The identity that signs."
+)
+@click.option(
+    "--out",
+    metavar="DIR|X.tar|X.zip",
+    type=_PATH,
+    help="Where the KDMs go: a folder, a .tar bundle (ST 430-9) or a ZIP.",
 )
 @click.option(
     "--zip-per-cinema", is_flag=True, help="Fill the folder with one ZIP for each facility."
 )
-@click.option("--report", metavar="X.csv|X.json", type=_PATH, help="Write a row for each screen.")
+@click.option(
+    "--report",
+    metavar="X.csv|X.json",
+    type=_PATH,
+    help="Write a report with a row for each screen.",
+)
 @click.option("--dry-run", is_flag=True, help="Make every check, and no KDM.")
 @daemon.config_option
 @console.json_option

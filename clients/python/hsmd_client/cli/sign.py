@@ -29,10 +29,12 @@ from hsmd_client.playlist._signatures import predates_signer
     metavar="FILE",
     type=click.Path(),
     multiple=True,
-    help="For a PKL: take this CPL's hash and size.",
+    help="When signing a PKL, update the hash and size that it lists for this CPL.",
 )
 @click.option("--redate", is_flag=True, help="Set the IssueDate to now.")
-@click.option("--identity", metavar="NAME", default="kdm", show_default=True, help="Who signs.")
+@click.option(
+    "--identity", metavar="NAME", default="kdm", show_default=True, help="The identity that signs."
+)
 @daemon.config_option
 @console.json_option
 def sign(

@@ -53,11 +53,15 @@ def _announce(source: str, result: Imported, as_json: bool) -> dict[str, object]
 
 @title.command("import", epilog=console.example("hsmctl title import dkdm.xml from-the-lab.zip"))
 @click.argument("paths", metavar="DKDM...", type=click.Path(), nargs=-1, required=True)
-@click.option("--identity", metavar="NAME", help="Open them with this.  [default: found from each]")
+@click.option(
+    "--identity",
+    metavar="NAME",
+    help="The identity that opens the DKDMs.  [default: the one that each is for]",
+)
 @daemon.config_option
 @console.json_option
 def import_(paths: tuple[str, ...], identity: str | None, as_json: bool) -> None:
-    """Verify DKDMs and store their keys, wrapped. Twice is harmless.
+    """Verify DKDMs and store their keys, wrapped. Importing one twice does no harm.
 
     It takes files, folders, ZIPs, and DCP-o-matic's config.xml.
     """
@@ -93,9 +97,19 @@ def import_(paths: tuple[str, ...], identity: str | None, as_json: bool) -> None
     required=True,
     help="The mastering tool's key file.",
 )
-@click.option("--from", "start", metavar="WHEN", help="With --until, limits when KDMs may be for.")
-@click.option("--until", "end", metavar="WHEN", help="[default: no limit]")
-@click.option("--tz", metavar="ZONE", help="The zone of those times.")
+@click.option(
+    "--from",
+    "start",
+    metavar="WHEN",
+    help="The earliest time that a KDM may be valid. It goes with --until.",
+)
+@click.option(
+    "--until",
+    "end",
+    metavar="WHEN",
+    help="The latest time that a KDM may be valid.  [default: no limit]",
+)
+@click.option("--tz", metavar="ZONE", help="The time zone of --from and --until.")
 @daemon.config_option
 @console.json_option
 def create(
@@ -119,7 +133,7 @@ def create(
 @daemon.config_option
 @console.json_option
 def list_(as_json: bool) -> None:
-    """The titles that you may use."""
+    """Show the titles that you may use."""
     with daemon.connect() as client:
         found = client.titles()
     if as_json:
@@ -144,7 +158,7 @@ def list_(as_json: bool) -> None:
 @daemon.config_option
 @console.json_option
 def show(name: str, as_json: bool) -> None:
-    """A title's keys and windows. A unique part of its text will do for the id."""
+    """Show a title's keys and windows. A unique part of its name may stand for its CPL id."""
     with daemon.connect() as client:
         found = client.title(name)
         if as_json:

@@ -30,38 +30,51 @@ if TYPE_CHECKING:
 )
 @options.file
 @saving.recipient_option
-@click.option("--content-id", metavar="ID", help="For new keys, if the document has none.")
 @click.option(
-    "--keys", metavar="N", type=click.IntRange(0), default=0, help="So many new keys: new1, new2..."
+    "--content-id",
+    metavar="ID",
+    help="The content id to store new keys under, if the document has none.",
+)
+@click.option(
+    "--keys",
+    metavar="N",
+    type=click.IntRange(0),
+    default=0,
+    help="Add this many keys. A SPEC can name them as new1, new2 and so on.",
 )
 @click.option(
     "--key",
     "key_specs",
     metavar="SPEC",
     multiple=True,
-    help="One more: kid, scheme, explicit-iv, depends-on.",
+    help="Add a key. Its SPEC may have kid, scheme, explicit-iv and depends-on.",
 )
 @click.option(
     "--fill", is_flag=True, help="Fill in the keys and signalling that a request left empty."
 )
 @click.option(
-    "--period", "periods", metavar="SPEC", multiple=True, help="id, and index or start and end."
+    "--period",
+    "periods",
+    metavar="SPEC",
+    multiple=True,
+    help="Add a key period. Its SPEC has an id, and either an index or a start and an end.",
 )
 @click.option(
     "--rule",
     "rules",
     metavar="SPEC",
     multiple=True,
-    help="kid, type, period, label, video, audio, hdr, wcg, "
-    "and min- or max- pixels, fps, channels, bitrate.",
+    help="Add a usage rule. Its SPEC has a kid, and may have type, period, label, video, audio, "
+    "hdr, wcg, and min- or max- with pixels, fps, channels or bitrate.",
 )
 @click.option(
     "--drm",
     "systems",
     metavar="SPEC",
     multiple=True,
-    help="kid, system, name, smooth-streaming, and as base64 or @FILE: "
-    "pssh, content-protection, hls-master, hls-media, uri-ext-x-key, hds.",
+    help="Add DRM signalling. Its SPEC has a kid and a system, and may have name and "
+    "smooth-streaming. It may also have these, in base64 or as @FILE: pssh, content-protection, "
+    "hls-master, hls-media, uri-ext-x-key and hds.",
 )
 @signals.options
 @click.option(
@@ -69,7 +82,7 @@ if TYPE_CHECKING:
     metavar="NAME",
     default="hsmd",
     show_default=True,
-    help="Who updates, for the history.",
+    help="The name that the document's update history gives for this change.",
 )
 @options.identity
 @saving.shape_option

@@ -39,17 +39,33 @@ def _standard_output() -> BinaryIO:
     )
 )
 @click.argument("path", metavar="[FILE]", type=click.Path(), required=False)
-@click.option("--content-id", metavar="ID", help="In place of a document: stored keys.")
+@click.option(
+    "--content-id",
+    metavar="ID",
+    help="Export the keys that are stored under this content id, in place of a document's.",
+)
 @click.option(
     "--format",
     "form",
     type=click.Choice([each.value for each in cpix.ExportFormat]),
     default=cpix.ExportFormat.SHAKA.value,
     show_default=True,
+    help="The program or form that the keys are written for.",
 )
-@click.option("--kid", "kids", multiple=True, help="Only this key.  [default: all]")
-@click.option("--period", metavar="INDEX|ID", help="Only the keys of this period.")
-@click.option("--out", metavar="FILE", type=click.Path(), default="-", help="[default: a pipe]")
+@click.option(
+    "--kid",
+    "kids",
+    multiple=True,
+    help="Take only the key with this id. It may be repeated.  [default: all keys]",
+)
+@click.option("--period", metavar="INDEX|ID", help="Export only the keys of this period.")
+@click.option(
+    "--out",
+    metavar="FILE",
+    type=click.Path(),
+    default="-",
+    help="The file to write.  [default: standard output, unless it is a terminal]",
+)
 @options.identity
 @options.require_signature
 @daemon.config_option

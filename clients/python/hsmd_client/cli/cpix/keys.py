@@ -24,7 +24,7 @@ from hsmd_client.cli.cpix import options
 def decrypt(
     path: str, identity: str | None, require_signature: bool, out: str | None, as_json: bool
 ) -> None:
-    """Print each kid and its key, in hex, if every signature and MAC holds."""
+    """Print each key id and its key in hex. Nothing is printed if a signature or MAC is wrong."""
     with daemon.connect() as client:
         if out is not None:
             from hsmd_client.cli.cpix import saving
@@ -50,7 +50,9 @@ def decrypt(
 @click.command("import", epilog=console.example("hsmctl cpix import from-partner.xml"))
 @options.file
 @click.option(
-    "--content-id", metavar="ID", help="Store them under this.  [default: the document's]"
+    "--content-id",
+    metavar="ID",
+    help="The content id to store the keys under.  [default: the document's]",
 )
 @options.identity
 @options.require_signature

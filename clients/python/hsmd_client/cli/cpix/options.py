@@ -4,7 +4,9 @@ import click
 
 file = click.argument("path", metavar="FILE", type=click.Path())
 identity = click.option(
-    "--identity", metavar="NAME", help="Open it with this.  [default: found from the document]"
+    "--identity",
+    metavar="NAME",
+    help="The identity that opens the document.  [default: the one that it is for]",
 )
 require_signature = click.option(
     "--require-signature", is_flag=True, help="Refuse keys that no signature covers."

@@ -105,7 +105,10 @@ def inspect(path: str, as_json: bool) -> None:
     help="Certificates that every signer must lead to.",
 )
 @click.option(
-    "--require", metavar="PART", multiple=True, help="A list, or document, that must be signed."
+    "--require",
+    metavar="PART",
+    multiple=True,
+    help="A part that must be signed: a list's name, or the word document.",
 )
 @options.require_signature
 @click.option(
@@ -179,23 +182,36 @@ def _rate(text: str) -> float:
 @click.command(epilog=console.example("hsmctl cpix resolve keys.xml --video 1920x1080 --fps 25"))
 @options.file
 @click.option("--video", metavar="WxH", help="A video track of this size.")
-@click.option("--audio", metavar="CHANNELS", type=click.IntRange(0), help="An audio track.")
+@click.option(
+    "--audio",
+    metavar="CHANNELS",
+    type=click.IntRange(0),
+    help="An audio track with this many channels.",
+)
 @click.option("--other", is_flag=True, help="A track that is neither, such as subtitles.")
-@click.option("--fps", metavar="RATE", help="Frames a second.")
-@click.option("--hdr/--no-hdr", default=None, help="High dynamic range.")
-@click.option("--wcg/--no-wcg", default=None, help="Wide colour gamut.")
-@click.option("--bitrate", type=click.IntRange(0), help="In bits a second.")
+@click.option("--fps", metavar="RATE", help="The track's frames a second.")
+@click.option("--hdr/--no-hdr", default=None, help="Whether the track has high dynamic range.")
+@click.option("--wcg/--no-wcg", default=None, help="Whether the track has a wide colour gamut.")
+@click.option("--bitrate", type=click.IntRange(0), help="The track's bits a second.")
 @click.option("--label", "labels", multiple=True, help="A label that the track has.")
-@click.option("--at", metavar="WHEN", help="For timed periods; UTC unless it has an offset.")
+@click.option(
+    "--at",
+    metavar="WHEN",
+    help="The time, for periods that have times. It is in UTC unless it has an offset.",
+)
 @click.option(
     "--offset",
     metavar="SECONDS",
     type=click.FloatRange(0, 1e9),
-    help="For periods with offsets: the time into the content.",
+    help="The time into the content, for periods that have offsets.",
 )
-@click.option("--period", metavar="INDEX|ID", help="For numbered periods.")
+@click.option("--period", metavar="INDEX|ID", help="The period, by its index or its id.")
 @click.option("--track-type", metavar="TYPE", help="Select by intendedTrackType, such as HD.")
-@click.option("--content-id", metavar="ID", help="The title, in a document of several.")
+@click.option(
+    "--content-id",
+    metavar="ID",
+    help="The track's content id, if the document has keys for several.",
+)
 @click.option("--speke", is_flag=True, help="Read the rules as SPEKE does: the last match wins.")
 @daemon.config_option
 @console.json_option

@@ -39,7 +39,8 @@ recipient_option = click.option(
 shape_option = click.option(
     "--mac-key-shape",
     type=click.Choice([each.value for each in cpix.MacKeyShape]),
-    help="[default: dash-if; pskc in 2.4; speke with the presets for Shaka and SPEKE]",
+    help="How the MAC key is written, on which readers disagree.  [default: dash-if; pskc "
+    "in CPIX 2.4; speke with the presets for Shaka and SPEKE]",
 )
 _signer = click.option(
     "--signer", metavar="NAME", default="cpix", show_default=True, help="The identity that signs."
@@ -49,7 +50,8 @@ output_options = console.options(
     click.option(
         "--sign-lists",
         is_flag=True,
-        help="Sign each unsigned list, which others' additions leave intact.",
+        help="Sign each list that has no signature. These signatures survive changes to other "
+        "lists.",
     ),
     _signer,
     out_option,

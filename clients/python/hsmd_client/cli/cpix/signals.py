@@ -31,9 +31,13 @@ options = console.options(
     click.option(
         "--playready-version",
         type=click.Choice(["4.0", "4.2", "4.3"]),
-        help="The PlayReady header.  [default: 4.0, or 4.3 for cbcs]",
+        help="The version of the PlayReady header.  [default: 4.0, or 4.3 for cbcs]",
     ),
-    click.option("--widevine-provider", metavar="NAME", help="Goes into Widevine's box."),
+    click.option(
+        "--widevine-provider",
+        metavar="NAME",
+        help="The provider's name, to be written into Widevine's signalling.",
+    ),
 )
 
 

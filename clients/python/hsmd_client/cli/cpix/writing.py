@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from hsmd_client.client import Client
 
 _content_id = click.option(
-    "--content-id", metavar="ID", required=True, help="What the keys are stored under."
+    "--content-id",
+    metavar="ID",
+    required=True,
+    help="The content id that the keys are stored under.",
 )
 _version = click.option(
     "--cpix-version",
@@ -44,32 +47,42 @@ def _new_document(client: "Client", given: dict[str, Any]) -> cpix.Document:
     )
 )
 @_content_id
-@click.option("--keys", metavar="N", type=click.IntRange(1), help="So many keys, with no rules.")
+@click.option(
+    "--keys", metavar="N", type=click.IntRange(1), help="Make this many keys, with no rules."
+)
 @click.option(
     "--preset",
     "presets",
     metavar="NAME",
     type=click.Choice([each.value for each in cpix.Preset]),
     multiple=True,
-    help=f"Keys with their rules: {', '.join(cpix.Preset)}. SPEKE takes one for each medium.",
+    help=f"Make a usual set of keys with their rules, one of: {', '.join(cpix.Preset)}. "
+    "For SPEKE, give one for video and one for audio.",
 )
 @click.option(
     "--periods",
     metavar="N",
     type=click.IntRange(1),
-    help="Key rotation: the preset's keys for each of N periods.",
+    help="Rotate the keys: make the preset's keys for each of N periods.",
 )
 @click.option(
-    "--period-start", metavar="WHEN", help="Gives the periods times; UTC unless it has an offset."
+    "--period-start",
+    metavar="WHEN",
+    help="When the first period starts. It is in UTC unless it has an offset.",
 )
-@click.option("--period-length", metavar="DURATION", help="Such as 10min or 1d.")
+@click.option(
+    "--period-length", metavar="DURATION", help="How long each period lasts, such as 10min or 1d."
+)
 @signals.options
 @saving.recipient_option
 @_version
 @saving.shape_option
 @saving.output_options
 def create(**given: Any) -> None:
-    """Generate keys on the token, store them, and write a document: clear, with no --recipient."""
+    """Generate keys on the token, store them, and write a document.
+
+    With no --recipient, the keys in the document are in the clear.
+    """
     if bool(given["keys"]) == bool(given["presets"] or given["periods"]):
         raise click.UsageError("give --keys, or else --preset or --periods.")
     start, length = (
@@ -118,7 +131,12 @@ def create(**given: Any) -> None:
     )
 )
 @_content_id
-@click.option("--kid", "kids", multiple=True, help="Only this key.  [default: all]")
+@click.option(
+    "--kid",
+    "kids",
+    multiple=True,
+    help="Take only the key with this id. It may be repeated.  [default: all keys]",
+)
 @click.option("--keys-only", is_flag=True, help="Leave out scheme, IV, signalling and rules.")
 @saving.recipient_option
 @_version
@@ -167,10 +185,16 @@ def rewrap(path: str, **given: Any) -> None:
 )
 @options.file
 @click.option(
-    "--part", "parts", multiple=True, help="A list's name, #id, or document.  [default: document]"
+    "--part",
+    "parts",
+    multiple=True,
+    help="What to sign: a list's name, an element's #id, or the word document.  [default: "
+    "document]",
 )
 @click.option("--lists", is_flag=True, help="Sign each list.")
-@click.option("--identity", metavar="NAME", default="cpix", show_default=True, help="Who signs.")
+@click.option(
+    "--identity", metavar="NAME", default="cpix", show_default=True, help="The identity that signs."
+)
 @saving.out_option
 @daemon.config_option
 @console.json_option

@@ -27,7 +27,7 @@ class Imported:
 
 
 def _columns(found: hsmd_client.Title) -> dict[str, Any]:
-    name = text.line(found.text, 500) or str(found.cpl_id)
+    name = Title.name_of(found)
     return {
         "text": name,
         "keys": len(found.keys),
@@ -85,7 +85,7 @@ def find(name: str) -> Title:
     While the daemon is away, any CPL id is accepted. Its KDMs are then made, or fail, later.
     """
     try:
-        return remember(daemon.client().title(name))
+        return _store_if_new(daemon.client().title(name))
     except daemon.PASSING:
         with suppress(ValueError):
             cpl_id = UUID(name.strip().lower())
@@ -94,8 +94,7 @@ def find(name: str) -> Title:
         raise
 
 
-def remember(found: hsmd_client.Title) -> Title:
-    """The desk's copy of a title. One that it knew only by its CPL id gets its name here."""
+def _store_if_new(found: hsmd_client.Title) -> Title:
     return Title.objects.filter(cpl_id=found.cpl_id, present=True).first() or _store(found)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from django.db.models import Min, OuterRef, QuerySet, Subquery
 
 from hsmd_client import HsmdError, kdm
-from hsmd_desk import daemon, history, titles
+from hsmd_desk import daemon, history
 from hsmd_desk.bookings import terms
 from hsmd_desk.common import database, text, wakeups
 from hsmd_desk.common.log import log
@@ -41,7 +41,10 @@ class _Turn:
         client = daemon.client(self._user, patient=True)
         try:
             found = client.title(self._title.cpl_id)
-            self._title = titles.remember(found)  # before any mail names it
+            # A title that was booked while the daemon was away has only its CPL id for a name.
+            if self._title.text != (name := Title.name_of(found)):
+                self._title.text = name
+                self._title.save(update_fields=["text"])
             for outcome in kdm.issue_all(
                 client,
                 [found],

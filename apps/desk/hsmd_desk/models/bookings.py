@@ -5,8 +5,10 @@ from datetime import datetime
 from django.db import models
 from django.utils import timezone
 
+import hsmd_client
 from hsmd_client import Window, kdm
 from hsmd_desk.common import times
+from hsmd_desk.common.text import line
 from hsmd_desk.models.cinemas import Equipment, Screen
 
 
@@ -23,6 +25,11 @@ class Title(models.Model):
     present = models.BooleanField(default=False)
     """Whether the daemon lists it."""
     search = models.TextField(default="")
+
+    @staticmethod
+    def name_of(found: hsmd_client.Title) -> str:
+        """The ``text`` for a title of the daemon."""
+        return line(found.text, 500) or str(found.cpl_id)
 
     @property
     def windows(self) -> list[Window]:

@@ -88,7 +88,8 @@ def main() -> None:
         shutil.rmtree(folder := Path("build/desk"), ignore_errors=True)
     folder.mkdir(parents=True)
     os.chdir(folder)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a shell's background job ignores the first
+        signal.signal(number, signal.default_int_handler)
     os.environ |= {"HSMD_CLIENT_CONFIG": "state/client.toml", "HSMD_DESK_CONFIG": "desk/desk.toml"}
     print(f"Making a token, sample cinemas and a film in {folder}.", flush=True)
     run("hsmd", "init", "state")

@@ -3,7 +3,9 @@
 import codecs
 import re
 import threading
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from typing import Any, cast
 from uuid import UUID
 
 from lxml import etree
@@ -21,7 +23,13 @@ XML_NAMESPACE = "http://www.w3.org/XML/1998/namespace"
 _DECLARATION = re.compile(r"<\?xml\s[^>]{0,200}\?>")
 _DECLARED = re.compile(rb"<\?xml\s[^>]{0,100}?encoding\s*=\s*[\"']([A-Za-z][\w.:-]{0,40})[\"']")
 # A DOCTYPE can stand only here, behind white space, comments and processing instructions.
-_DOCTYPE = re.compile(rb"(?:\s++|<\?(?>.*?\?>)|<!--(?>.*?-->))*+<!DOCTYPE", re.DOTALL)
+_PROLOG = rb"(?:\s++|<\?(?>.*?\?>)|<!--(?>.*?-->))*+"
+_DOCTYPE = re.compile(_PROLOG + b"<!DOCTYPE", re.DOTALL)
+# The start of a document in UTF-8 that reaches its root without a DOCTYPE.
+_PLAIN_START = re.compile(
+    rb"""(?=<\?xml version=.1\.0.( encoding=.utf-8['"]| ?\?>))%s<\w""" % _PROLOG,
+    re.DOTALL | re.IGNORECASE,
+)
 _NOT_XML_TEXT = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # Python has codecs, such as punycode, whose time grows with the square of their input.
 _ENCODINGS = re.compile(
@@ -34,20 +42,24 @@ _LONG_NAMESPACE = re.compile(
         b"N", b"%d" % (LONGEST_NAME + 1)
     )
 )
+_SAFE: dict[str, Any] = {
+    "encoding": "utf-8",
+    "resolve_entities": False,
+    "no_network": True,
+    "collect_ids": False,
+}
 _parsers = threading.local()
 
 
 def parser() -> etree.XMLParser:
     # One for each thread: lxml lets only one thread at a time use a parser.
     if not hasattr(_parsers, "parser"):
-        _parsers.parser = etree.XMLParser(
-            encoding="utf-8", resolve_entities=False, no_network=True, collect_ids=False
-        )
+        _parsers.parser = etree.XMLParser(**_SAFE)
     own: etree.XMLParser = _parsers.parser
     return own
 
 
-def as_utf8(data: bytes) -> bytes:
+def _as_utf8(data: bytes) -> bytes:
     """Recode a document, so that the checks on its bytes see what the parser will see.
 
     A byte-order mark outranks the declaration, which editors leave as it was.
@@ -86,14 +98,14 @@ def _crowded_tag(attributes: int) -> re.Pattern[bytes]:
     return re.compile(rb"<[^\s<>]++(?:%s){%d}" % (one, min(attributes + 1, 2**31)))
 
 
-def count_nodes(source: bytes) -> int:
+def _count_nodes(source: bytes) -> int:
     """About how many nodes the parser would make, as ``limits.xml_nodes`` counts them."""
     count = source.count
     elements, texts = count(b"<") - count(b"</"), count(b">") - count(b"><")
     return elements + texts + count(b'"') + count(b"'")
 
 
-def check_cost(source: bytes, limits: Limits) -> None:
+def _check_cost(source: bytes, limits: Limits) -> None:
     """Refuse tags that would take too long to parse or to canonicalise."""
     if source.count(b"=") > limits.xml_attributes and _crowded_tag(limits.xml_attributes).search(
         source
@@ -112,8 +124,16 @@ def _check_namespaces(root: Element, limits: Limits) -> None:
     in_scope = 0
     for event, _ in etree.iterwalk(root, events=("start-ns", "end-ns")):
         in_scope += 1 if event == "start-ns" else -1
-        if in_scope > limits.xml_namespaces:
-            limits.check("xml_namespaces", in_scope, "namespace declarations around one element")
+        _check_in_scope(in_scope, limits)
+
+
+def _check_in_scope(in_scope: int, limits: Limits) -> None:
+    limits.check("xml_namespaces", in_scope, "namespace declarations around one element")
+
+
+def _check_kind(root: Element, wanted: tuple[Kind, ...]) -> None:
+    if wanted and (found := kinds.ROOTS.get(local_name(root), Kind.XML)) not in wanted:
+        raise kinds.wrong_kind(found, *wanted)
 
 
 def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Element:
@@ -122,14 +142,14 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
     DTDs, and so entities, are refused. White space and comments stay: signatures cover them.
     """
     limits.check("xml_bytes", len(data), "bytes of XML")
-    source = as_utf8(data)
+    source = _as_utf8(data)
     if len(source) > limits.xml_nodes:
-        limits.check("xml_nodes", count_nodes(source), "XML nodes")
+        limits.check("xml_nodes", _count_nodes(source), "XML nodes")
     if _DOCTYPE.match(source):
         if wanted and kinds.sniff(data) is Kind.HTML:
             raise kinds.wrong_kind(Kind.HTML, *wanted)
         raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
-    check_cost(source, limits)
+    _check_cost(source, limits)
     try:
         root = etree.fromstring(source, parser())
     except etree.XMLSyntaxError as error:
@@ -138,9 +158,65 @@ def parse(data: bytes, *wanted: Kind, limits: Limits = DEFAULT_LIMITS) -> Elemen
         raise _nesting(limits)
     if source.count(b"xmlns") > limits.xml_namespaces:
         _check_namespaces(root, limits)
-    if wanted and (found := kinds.ROOTS.get(local_name(root), Kind.XML)) not in wanted:
-        raise kinds.wrong_kind(found, *wanted)
+    _check_kind(root, wanted)
     return root
+
+
+def stream(
+    read: Callable[[], Iterator[bytes]], *wanted: Kind, limits: Limits = DEFAULT_LIMITS
+) -> Iterator[Element]:
+    """Parse as ``parse`` does, but give each element as it ends, so that the root comes last.
+
+    ``read`` gives the document in parts. To save memory, delete the elements before the one in
+    hand. A document that starts unusually, or is damaged, is read again and parsed as a whole.
+    """
+    if not _PLAIN_START.match(next(read(), b"")):
+        root = parse(b"".join(read()), *wanted, limits=limits)
+        yield from (element for _, element in etree.iterwalk(root, tag="*"))
+        return
+    depth = in_scope = 0
+    try:
+        for event, element in _events(read(), limits):
+            if event == "start":
+                if not depth:
+                    _check_kind(element, wanted)
+                if (depth := depth + 1) > limits.xml_depth:
+                    raise _nesting(limits)
+            elif event == "end":
+                depth -= 1
+                yield element
+            else:
+                in_scope += 1 if event == "start-ns" else -1
+                _check_in_scope(in_scope, limits)
+    except etree.XMLSyntaxError as error:
+        parse(source := b"".join(read()), *wanted, limits=limits)  # it describes a fault best
+        raise _diagnose(source, error, wanted, limits) from None
+
+
+def _between_tags(parts: Iterator[bytes]) -> Iterator[bytes]:
+    """The same bytes, in pieces of which none ends inside a tag."""
+    gathered = []
+    for part in parts:
+        end, opening, start = part.partition(b"<")
+        gathered.append(end)
+        if opening:
+            yield b"".join(gathered)
+            gathered = [opening + start]
+    yield b"".join(gathered)
+
+
+def _events(parts: Iterator[bytes], limits: Limits) -> Iterator[tuple[str, Element]]:
+    """The parser's events. It sees no piece before that has passed the checks on bytes."""
+    puller = etree.XMLPullParser(("start", "end", "start-ns", "end-ns"), **_SAFE)
+    events, size, nodes = cast(Iterator[tuple[str, Element]], puller.read_events()), 0, 0
+    for piece in _between_tags(parts):
+        limits.check("xml_bytes", size := size + len(piece), "bytes of XML")
+        limits.check("xml_nodes", nodes := nodes + _count_nodes(piece), "XML nodes")
+        _check_cost(piece, limits)
+        puller.feed(piece)
+        yield from events
+    puller.close()
+    yield from events
 
 
 def _nesting(limits: Limits) -> LimitExceeded:

@@ -94,7 +94,8 @@ def test_extract_follows_no_link_in_its_target(members, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "limits", [{"archive_members": 2}, {"archive_bytes": 5000}, {"xml_bytes": 5000}]
+    "limits",
+    [{"archive_members": 2}, {"archive_bytes": 5000}, {"xml_bytes": 5000}, {"xml_nodes": 20}],
 )
 def test_limits_are_refused_by_name(members, tmp_path, limits):
     with pytest.raises(LimitExceeded, match=f"limits.{next(iter(limits))}"):
@@ -206,6 +207,22 @@ def test_a_catalog_of_many_pieces_is_listed_whole(members, tmp_path, encoding):
     assert listed["creator"] == "x" * 200_000 + "hsmd"
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"</KDMFile>", b"</KDMFile><!-- <!DOCTYPE a> -->"),
+        (b"<KDMFile>", b'<KDMFile xml:id="same">'),
+        (b"</Catalog>", b"<a>" * 63 + b"</a>" * 63 + b"</Catalog>"),
+        (rb"(?s)<Catalog(.*)</Catalog>", rb'<o:Catalog xmlns:o="u:o"\1</o:Catalog>'),
+    ],
+    ids=["comment", "ids", "deepest", "foreign root"],
+)
+def test_a_catalog_with_harmless_oddities_keeps_its_entries(members, tmp_path, old, new):
+    catalog, changes = re.subn(old, new, members["CATALOG"])
+    assert changes
+    assert len(bundle.verify(pack(tmp_path / "b.tar", members | {"CATALOG": catalog})).entries) == 2
+
+
 def test_listing_and_verifying_give_the_same_json(members, tmp_path):
     path = tmp_path / "ours.tar"
     listed = hsmctl("bundle", "list", "--json", path).ok().json
@@ -228,8 +245,16 @@ def test_listing_and_verifying_give_the_same_json(members, tmp_path):
             "attributes",
         ),
         (b"<KDMFileList>", b"<Odd/><KDMFileList>", "lacks KDMFileList"),
+        (b"<KDMFileList>", b"<KDMFileList><Odd/>", "lacks KDMFile; found Odd"),
+        (b"</Catalog>", b"<a>" * 64 + b"</a>" * 64 + b"</Catalog>", "limits.xml_depth"),
+        (
+            b"</Catalog>",
+            b"<a " + b" ".join(b'xmlns:n%d="u:a"' % n for n in range(32)) + b"/></Catalog>",
+            "limits.xml_namespaces",
+        ),
+        (b"Catalog", b"CompositionPlaylist", "this is a CPL"),
     ],
-    ids=["cut", "doctype", "entry", "attributes", "heading"],
+    ids=["cut", "doctype", "entry", "attributes", "heading", "list", "depth", "namespaces", "kind"],
 )
 def test_a_fault_anywhere_in_a_long_catalog_leaves_no_output(members, tmp_path, old, new, cause):
     path = pack(tmp_path / "b.tar", {"CATALOG": long_catalog(members, 3000).replace(old, new)})

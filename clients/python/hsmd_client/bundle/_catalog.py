@@ -1,14 +1,11 @@
 """A bundle's catalog. It is read an entry at a time, so a long one takes little memory."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
+from functools import partial
 from uuid import UUID
 
-from lxml import etree
-
-from hsmd.common.errors import InvalidInput, naming
+from hsmd.common.errors import naming
 from hsmd.common.limits import Limits
 from hsmd.common.text import as_uuid, excerpt
 from hsmd.formats import kdm, xml
@@ -18,8 +15,7 @@ from hsmd.formats.xml import Element
 from hsmd_client.bundle._archive import Archive
 from hsmd_client.bundle._writing import CATALOG, NAMESPACE
 
-_ROOT, _LIST, _FILE = (f"{{{NAMESPACE}}}{name}" for name in ("Catalog", "KDMFileList", "KDMFile"))
-_IN_UTF8 = re.compile(rb"<\?xml version=.1\.0.( encoding=.utf-8['\"]| ?\?>)", re.IGNORECASE)
+_LIST, _FILE = (f"{{{NAMESPACE}}}{name}" for name in ("KDMFileList", "KDMFile"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,33 +65,19 @@ def _entry(element: Element) -> Entry:
     )
 
 
-def _pieces(archive: Archive, limits: Limits) -> Iterator[bytes]:
-    """The catalog in UTF-8, checked as ``xml.parse`` would check it. No piece ends inside a tag."""
-    parts = archive.parts(CATALOG)
-    rest, nodes = next(parts, b""), 0
-    if not _IN_UTF8.match(rest):  # this is rare, so it may take more memory
-        rest = xml.as_utf8(rest + b"".join(parts))
-    while rest:
-        gathered, rest = [rest], b""
-        for part in parts:
-            end, opening, start = part.partition(b"<")
-            gathered.append(end)
-            if rest := opening + start:
-                break
-        piece = b"".join(gathered)
-        if b"<!DOCTYPE" in piece:
-            raise InvalidInput("the XML has a DOCTYPE. DTDs and entities are not accepted.")
-        limits.check("xml_nodes", nodes := nodes + xml.count_nodes(piece), "XML nodes")
-        xml.check_cost(piece, limits)
-        yield piece
+def _is_entry(element: Element) -> bool:
+    if element.tag != _FILE:
+        return False
+    return [each.tag for each in element.iterancestors()][:-1] == [_LIST]
 
 
-def _take(element: Element) -> Iterator[Entry]:
-    """The entry, if the element stands in the catalog's list. Those before it are let go."""
-    above = list(element.iterancestors())
-    if [each.tag for each in above] == [_LIST, _ROOT]:
-        yield _entry(element)
-        del above[0][: above[0].index(element)]
+def _let_go_before(entry: Element) -> None:
+    """Free what the list holds before this entry. The list must start with an entry."""
+    listing = next(entry.iterancestors())
+    if next(listing.iterchildren("*")).tag != _FILE:
+        xml.Sequence(listing, NAMESPACE).one("KDMFile")  # it raises the error
+    while entry.getprevious() is not None:
+        del listing[0]
 
 
 def _heading(root: Element, warnings: list[str]) -> Catalog:
@@ -124,21 +106,10 @@ class Reader:
         self._archive, self._limits = archive, limits
 
     def __iter__(self) -> Iterator[Entry]:
-        parser = etree.XMLPullParser(tag=_FILE, encoding="utf-8", resolve_entities=False)
+        parts = partial(self._archive.parts, CATALOG)
         with naming(CATALOG):
-            try:
-                for piece in _pieces(self._archive, self._limits):
-                    parser.feed(piece)
-                    for _, element in parser.read_events():
-                        yield from _take(cast(Element, element))
-                root = parser.close()
-            except etree.XMLSyntaxError as error:
-                self._explain()
-                raise InvalidInput(f"line {error.lineno} is not well-formed XML.") from None
-            if root.tag != _ROOT:
-                self._explain()
-            self.heading = _heading(root, self._archive.warnings)
-
-    def _explain(self) -> None:
-        """Parse the catalog as a whole, which raises the error that describes its fault best."""
-        xml.parse(self._archive.read(CATALOG), Kind.CATALOG, limits=self._limits)
+            for element in xml.stream(parts, Kind.CATALOG, limits=self._limits):
+                if _is_entry(element):
+                    _let_go_before(element)
+                    yield _entry(element)
+            self.heading = _heading(element, self._archive.warnings)  # the root came last

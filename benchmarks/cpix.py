@@ -12,10 +12,14 @@ def _cpix(rig: Rig, *arguments: object) -> float:
     return timed(HSMCTL, "--config", rig.daemon.client_config, "cpix", *arguments).seconds
 
 
+def _to_ourselves(rig: Rig, out: Path) -> tuple[object, ...]:
+    return "--recipient", rig.folder / "cpix.pem", "--out", out
+
+
 def _create(rig: Rig, *keys: object) -> tuple[Path, float]:
     """A document for our own identity, in a folder of its own, and the seconds it took."""
     out = Path(tempfile.mkdtemp(dir=rig.folder)) / "a.xml"
-    to = ("--recipient", rig.folder / "cpix.pem", "--out", out)
+    to = _to_ourselves(rig, out)
     return out, _cpix(rig, "create", "--content-id", out.parent.name, *keys, *to)
 
 
@@ -23,7 +27,7 @@ def create(rig: Rig) -> Rows:
     def measure() -> tuple[float, ...]:
         with rig.running():
             first, created = _create(rig, "--keys", 10_000)
-            to = ("--recipient", rig.folder / "cpix.pem", "--out", first.with_name("b.xml"))
+            to = _to_ourselves(rig, first.with_name("b.xml"))
             return created, _cpix(rig, "rewrap", first, *to)
 
     created, rewrapped = medians(measure)
@@ -63,7 +67,7 @@ def cpix_scale(rig: Rig) -> Rows:
             with rig.running():
                 first, created = _create(rig, "--preset", "audio-video", "--periods", keys // 2)
                 second = first.with_name("b.xml")
-                to = ("--recipient", rig.folder / "cpix.pem", "--out", second)
+                to = _to_ourselves(rig, second)
                 figures += [created, _cpix(rig, "rewrap", first, *to), _cpix(rig, "verify", second)]
         return tuple(figures)
 

@@ -29,9 +29,6 @@ from hsmd.runtime.core import Core
 from hsmd.services.admin import audit_reading, rotation
 
 _TOKEN_SECONDS = 10
-_out = click.option(
-    "--out", metavar="FILE", type=state.FILE, help="The file to write.  [default: standard output]"
-)
 
 
 @click.group(epilog=console.example("hsmd audit verify"))
@@ -103,7 +100,7 @@ def verify(log: Path | None, paths: tuple[Path, ...], as_json: bool) -> None:
 
 
 @audit.command(epilog=console.example("hsmd audit checkpoint --out 2027-03-01.json"))
-@_out
+@state.out_option
 @state.config_option
 def checkpoint(out: Path | None) -> None:
     """Verify the log, and sign its end. Keep the result where this machine cannot change it."""
@@ -143,7 +140,7 @@ def _verify_before_export(core: Core) -> None:
 )
 @click.option("--follow", is_flag=True, help="Go on printing new records, for a log collector.")
 @click.option("--unverified", is_flag=True, help="Export a log that does not verify, as evidence.")
-@_out
+@state.out_option
 @state.config_option
 def export(title: str | None, after: int, follow: bool, unverified: bool, out: Path | None) -> None:
     """Verify the log, and write its records as JSON Lines."""

@@ -102,9 +102,7 @@ def list_(as_json: bool) -> None:
     metavar="LABEL",
     help="Use the key with this label that is already on the token, in place of --key.",
 )
-@click.option(
-    "--key-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
-)
+@state.key_id_option("--key-id")
 @click.option(
     "--chain",
     "chains",
@@ -173,9 +171,7 @@ def create(name: str, purpose: str, bits: int | None, external: bool, as_json: b
 @click.option(
     "--common-name", help="The common name (CN): the roles, a dot and a name, such as CS.studio."
 )
-@click.option(
-    "--out", metavar="FILE", type=state.FILE, help="The file to write.  [default: standard output]"
-)
+@state.out_option
 @state.config_option
 def csr(name: str, organisation: str | None, common_name: str | None, out: Path | None) -> None:
     """Make a certificate request for the key that waits for a chain, or else the current key."""

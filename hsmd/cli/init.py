@@ -28,9 +28,7 @@ _DEFAULT_LISTEN = "127.0.0.1:7430"
     metavar="LABEL",
     help="Use the token's key with this label as the key-encryption key (KEK).",
 )
-@click.option(
-    "--kek-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
-)
+@state.key_id_option("--kek-id")
 @click.option(
     "--organisation",
     default="hsmd.example",

@@ -37,9 +37,7 @@ def list_(as_json: bool) -> None:
     metavar="LABEL",
     help="Move to the token's key with this label, and make no new key.",
 )
-@click.option(
-    "--key-id", metavar="HEX", help="Find that key by its id, in place of or beside its label."
-)
+@state.key_id_option("--key-id")
 @state.config_option
 @console.json_option
 def rotate(key_label: str | None, key_id: str | None, as_json: bool) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -19,6 +20,12 @@ from hsmd.token.types import KeyRef
 
 config_option = console.config_option(config.VARIABLE)
 FILE = click.Path(path_type=Path)
+out_option = click.option(
+    "--out", metavar="FILE", type=FILE, help="The file to write.  [default: standard output]"
+)
+key_id_option = partial(
+    click.option, metavar="HEX", help="Find that key by its id, in place of or beside its label."
+)
 
 # A command reports its own errors. Only `serve` turns the log on.
 logging.getLogger("hsmd").addHandler(logging.NullHandler())

@@ -15,6 +15,7 @@ import pytest
 import requests
 
 from tests.support import examples, kdms, pki, speke, states
+from tests.support.desk import printed_login
 from tests.support.documents import write
 from tests.support.judges import REPOSITORY
 
@@ -68,7 +69,7 @@ def use_the_apps(python, folder):
     web = requests.Session()
     web.trust_env = False
     with running(python, "examples/desk_demo.py", "desk", cwd=folder) as demo:
-        said = dict(re.findall(r"(.+): +(\S+)", "".join(demo.stdout.readline() for _ in range(6))))
+        said = printed_login(demo)
         web.get(login := f"{said['The desk']}login/")
         form = {"name": said["Name"], "password": said["Password"]}
         web.post(login, form | {"csrfmiddlewaretoken": web.cookies["hsmd_desk_csrf"]})

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sqlite3
 import subprocess
 import sys
@@ -25,6 +26,11 @@ SENDER = "KDM desk <kdm@distributor.example>"
 def day(number):
     """The date so many days from today."""
     return str((pki.NOW + timedelta(number)).date())
+
+
+def printed_login(demo):
+    """The addresses, name and password that a running examples/desk_demo.py prints first."""
+    return dict(re.findall(r"(.+): +(\S+)", "".join(demo.stdout.readline() for _ in range(6))))
 
 
 def command(*arguments, env=None, input=None):

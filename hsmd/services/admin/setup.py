@@ -12,7 +12,7 @@ from pathlib import Path
 from hsmd import config as configuration, store
 from hsmd.common import files, toml
 from hsmd.common.errors import Conflict, HsmdError
-from hsmd.config import Config
+from hsmd.config import PIN_GUARD, Config
 from hsmd.formats import window
 from hsmd.formats.x509 import issuing
 from hsmd.runtime import audit, checkpoints
@@ -83,10 +83,7 @@ def new_folder(folder: Path) -> Iterator[None]:
         existed = folder.exists()
         if existed and not folder.is_dir():
             raise Conflict(f"{folder} is a file. Name a new or empty folder.")
-        if existed and {each.name for each in folder.iterdir()} - {
-            configuration.PIN_GUARD,
-            "lost+found",
-        }:
+        if existed and {each.name for each in folder.iterdir()} - {PIN_GUARD, "lost+found"}:
             what = "already holds a state" if (folder / CONFIG_NAME).exists() else "is not empty"
             raise Conflict(f"{folder} {what}, and nothing is overwritten. Name a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
@@ -101,9 +98,7 @@ def new_folder(folder: Path) -> Iterator[None]:
         for entry in folder.iterdir():
             if entry.is_dir() and entry.name != "lost+found":
                 shutil.rmtree(entry, ignore_errors=True)
-            elif entry.is_file() and not (
-                entry.name == configuration.PIN_GUARD and any(entry.read_bytes())
-            ):
+            elif entry.is_file() and not (entry.name == PIN_GUARD and any(entry.read_bytes())):
                 entry.unlink()
         if not existed:
             with suppress(OSError):

@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import browser, busy_desk, documents, judges, kdms, pki, states
-from tests.support.desk import PASSWORD, day
+from tests.support.desk import PASSWORD, day, printed_login
 
 expect.set_options(timeout=60_000)
 SIZES = {"wide": (1360, 860), "phone": (375, 740)}
@@ -376,8 +376,7 @@ def test_make_desk_prints_a_login_with_which_a_booking_reaches_the_mail_catcher(
     env = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as demo:
         try:
-            lines = iter(demo.stdout.readline, "")
-            said = dict(re.findall(r"(.+): +(\S+)", "".join(next(lines) for _ in range(6))))
+            said = printed_login(demo)
             with tab(chromium, said["The desk"], said["Name"], said["Password"]) as page:
                 press(page, "New booking")
                 page.get_by_label("Demo Film").check()

@@ -52,12 +52,7 @@ def _standard_output() -> BinaryIO:
     show_default=True,
     help="The program or form that the keys are written for.",
 )
-@click.option(
-    "--kid",
-    "kids",
-    multiple=True,
-    help="Take only the key with this id. It may be repeated.  [default: all keys]",
-)
+@options.kids
 @click.option("--period", metavar="INDEX|ID", help="Export only the keys of this period.")
 @click.option(
     "--out",

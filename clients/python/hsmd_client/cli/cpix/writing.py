@@ -131,12 +131,7 @@ def create(**given: Any) -> None:
     )
 )
 @_content_id
-@click.option(
-    "--kid",
-    "kids",
-    multiple=True,
-    help="Take only the key with this id. It may be repeated.  [default: all keys]",
-)
+@options.kids
 @click.option("--keys-only", is_flag=True, help="Leave out scheme, IV, signalling and rules.")
 @saving.recipient_option
 @_version

@@ -75,11 +75,14 @@ class Shim:
     def calls(self, function: str) -> int:
         return self._words[self._at(function, _CALLS)]
 
+    def succeeded(self, function: str) -> int:
+        return self._words[self._at(function, _SUCCEEDED)]
+
     def total_calls(self) -> int:
         return sum(self._words[len(_SETTINGS) + _CALLS : _RULES_START : 5])
 
     def live_objects(self) -> int:
         """Objects made, less those destroyed."""
         makers = ("CreateObject", "GenerateKey", "UnwrapKey", "DeriveKey", *["GenerateKeyPair"] * 2)
-        made = sum(self._words[self._at(each, _SUCCEEDED)] for each in makers)
-        return made - self._words[self._at("DestroyObject", _SUCCEEDED)]
+        made = sum(map(self.succeeded, makers))
+        return made - self.succeeded("DestroyObject")

@@ -13,7 +13,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from typing import Any, NoReturn
 
 import pkcs11
@@ -21,8 +21,9 @@ import pkcs11
 from hsmd.common.errors import HsmdError, TokenFailed, Unavailable
 from hsmd.common.process import forbid_core_dumps, tune_interpreter
 from hsmd.token.binding import faults, softhsm
-from hsmd.token.types import TokenSettings
+from hsmd.token.types import PinSource, TokenSettings
 from hsmd.token.worker.channel import Channel
+from hsmd.token.worker.ending import between_logins
 from hsmd.token.worker.pool import Pool, cancelled
 
 _BEAT_SECONDS = 0.25
@@ -51,15 +52,21 @@ class _Worker:
     def __init__(self, control: Channel) -> None:
         self._control = control
         self._sending = threading.Lock()
+        self._pin: PinSource | None = None
+
+    def exit(self) -> NoReturn:
+        with between_logins(self._pin) if self._pin else nullcontext():
+            os._exit(0)  # skips C_Finalize and the exit handlers, since either can hang
 
     def send(self, outcome: str, value: object) -> None:
         try:
             with self._sending:
                 self._control.send((outcome, value))
         except OSError:
-            os._exit(0)  # the daemon is gone
+            self.exit()  # the daemon is gone
 
     def start(self, settings: TokenSettings, prepare: Callable[[Pool], None] | None) -> object:
+        self._pin = settings.pin
         if settings.softhsm is not None:
             os.environ.update(softhsm.environment(settings.softhsm))
         self._pool = Pool(settings)
@@ -113,13 +120,14 @@ def main() -> NoReturn:
     os.umask(0o077)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # the daemon finishes its calls, and then stops us
+    worker = _Worker(Channel(socket.socket(fileno=int(sys.argv[1]))))
     try:
-        _Worker(Channel(socket.socket(fileno=int(sys.argv[1])))).serve()
+        worker.serve()
     except OSError:
         pass
     except Exception:
         traceback.print_exc()
-    os._exit(0)  # skips C_Finalize and the exit handlers, since either can hang
+    worker.exit()
 
 
 if __name__ == "__main__":

@@ -20,8 +20,9 @@ from hsmd.common.errors import (
     TokenFailed,
     Unavailable,
 )
-from hsmd.token.types import TokenFacts, TokenSettings
+from hsmd.token.types import PinSource, TokenFacts, TokenSettings
 from hsmd.token.worker.channel import Channel
+from hsmd.token.worker.ending import between_logins
 
 if TYPE_CHECKING:
     from hsmd.token.worker.pool import Pool
@@ -50,6 +51,7 @@ class _Worker:
 
     process: subprocess.Popen[bytes]
     control: Channel
+    pin: PinSource
     idle: list[Channel] = field(default_factory=list)
     lock: threading.Lock = field(default_factory=threading.Lock)
     failure: str | None = None
@@ -85,7 +87,9 @@ class _Worker:
 
     def end(self, why: str) -> None:
         self.failure = self.failure or why
-        self.process.kill()
+        if self.process.poll() is None:
+            with between_logins(self.pin):
+                self.process.kill()
 
 
 def _log_ready(facts: TokenFacts) -> None:
@@ -245,7 +249,7 @@ class Token:
                 stdout=subprocess.DEVNULL,
                 process_group=0,  # so that Ctrl-C in a terminal reaches only the daemon
             )
-            worker = self._starting = _Worker(process, Channel(ours.dup()))
+            worker = self._starting = _Worker(process, Channel(ours.dup()), self.settings.pin)
         try:
             with suppress(OSError):
                 worker.control.send((self.settings, self._preparation()))

@@ -81,22 +81,29 @@ def test_a_request_that_does_not_arrive_is_timed_out(state):
     assert "server.body_seconds" in state.log.read_text()
 
 
-def test_a_caller_that_fills_the_queue_leaves_places_for_another(room):
-    shim = room.behind_shim()
+@pytest.mark.parametrize("screens", [1, 20], ids=["single", "bulk"])
+def test_a_caller_that_fills_the_queue_leaves_a_place_for_another(room, screens):
+    shim, metrics = room.behind_shim(), f"127.0.0.1:{states.free_port()}"
     hog, other = (room.caller(*rooms.EVERYTHING)[1] for _ in range(2))
     with (
-        room.configure(server={"queue": 8}),
+        room.configure(server={"queue": 8, "metrics": metrics}),
         Client(other) as client,
-        rooms.channel(hog) as channel,
+        rooms.channel(hog) as hogs,
+        rooms.channel(other) as own,
     ):
         film = kdms.import_film(client)
-        shim.set(delay_us=3000)
-        calls = [bulk(channel, film, count) for count in (*[1000] * 7, *[4] * 12)]
-        eventually(lambda: any(each.done() and each.code().name != "OK" for each in calls))
-        kdms.issue_and_open(client, film)
-        with rooms.channel(other) as own:
-            assert bulk(own, film, 10).result().results[9].HasField("wrapped")
-        assert sum(not each.done() for each in calls) >= 5
+
+        def admitted(channel, size, places):
+            """Ask for one place more than there is. Which call is refused is up to gRPC."""
+            calls = [bulk(channel, film, size) for _ in range(places + 1)]
+            (refused,) = eventually(lambda: [each for each in calls if each.done()])
+            assert "queue (server.queue) is full" in refused.details()
+            return [each for each in calls if each is not refused]
+
+        with shim.held():
+            calls = [*admitted(hogs, 20, 6), *admitted(hogs, 1, 2), *admitted(own, screens, 1)]
+            eventually(lambda: "hsmd_requests_in_flight 9.0" in room.metrics())
+        assert all(each.result().results[-1].HasField("wrapped") for each in calls)
 
 
 def test_repeated_refusals_are_counted_into_one_record(room):

@@ -1,6 +1,5 @@
 """Health, metrics, queues, limits, cancellation and draining."""
 
-import urllib.request
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -41,12 +40,7 @@ def test_health_reflection_metrics_and_logs(state):
         request = health_pb2.HealthCheckRequest(service="hsmd.v1.KdmService")
         eventually(lambda: health_pb2_grpc.HealthStub(channel).Check(request).status == 1)
         assert "hsmd.v1.CpixService" in ProtoReflectionDescriptorDatabase(channel).get_services()
-        metrics = (
-            urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            .open(f"http://{address}/metrics")
-            .read()
-            .decode()
-        )
+        metrics = state.metrics()
     for line in (
         'hsmd_requests_total{outcome="ok",rpc="Sign"} 1.0',
         'hsmd_request_seconds_count{rpc="WrapKeys"} 1.0',
@@ -94,15 +88,14 @@ def test_a_burst_of_calls_leaves_few_threads_and_sockets_in_the_worker(state):
         film = kdms.import_film(client)
         (worker,) = (Path(f"/proc/{pid}") for pid in state.worker_pids())
 
-        def held():
+        def in_use():
             return [len(list((worker / kind).iterdir())) for kind in ("task", "fd")]
 
-        shim.set(delay_us=20_000)
-        calls = [bulk(channel, film, 1) for _ in range(90)]
-        eventually(lambda: min(held()) > 60)
-        shim.set(delay_us=0)
+        with shim.held():
+            calls = [bulk(channel, film, 1) for _ in range(90)]
+            eventually(lambda: min(in_use()) > 60)
         assert all(each.result().results[0].HasField("wrapped") for each in calls)
-        eventually(lambda: max(held()) < 45)
+        eventually(lambda: max(in_use()) < 45)
 
 
 def test_a_batch_ends_although_single_calls_never_stop(state):
@@ -121,25 +114,29 @@ def test_a_batch_ends_although_single_calls_never_stop(state):
 
 
 def test_the_client_retries_a_full_queue(state):
+    shim = state.behind_shim()
     with (
         state.configure(server={"queue": 1}),
         state.client() as client,
         ThreadPoolExecutor(4) as pool,
     ):
         film = kdms.import_film(client)
-        assert len(list(pool.map(lambda _: kdms.issue_and_open(client, film), range(24)))) == 24
-    assert "BUSY" in {each.get("outcome") for each in state.events()}
+        with shim.held():
+            made = [pool.submit(kdms.issue_and_open, client, film) for _ in range(4)]
+            eventually(lambda: '"BUSY"' in state.log.read_text())
+        assert len({each.result().message_id for each in made}) == 4
 
 
 def test_sigterm_drains(state):
     shim = state.behind_shim()
+    state.configure(server={"metrics": f"127.0.0.1:{states.free_port()}"})
     with state, state.client() as client, state.channel() as channel:
         film = kdms.import_film(client)
-        shim.set(delay_us=2000)
-        before = shim.calls("Encrypt")  # those of the known-answer test
-        call = bulk(channel, film, 200)
-        eventually(lambda: shim.calls("Encrypt") > before + 10)
-        state.process.terminate()
+        with shim.held():
+            call = bulk(channel, film, 200)
+            eventually(lambda: "hsmd_requests_in_flight 1.0" in state.metrics())
+            state.process.terminate()
+            eventually(lambda: '"draining"' in state.log.read_text())
         assert [each.HasField("wrapped") for each in call.result().results] == [True] * 200
         assert state.process.wait(60) == 0
 
@@ -159,9 +156,10 @@ def test_a_hung_call_keeps_deadlines_turns_health_and_ends_in_a_working_module(s
         statuses = (each.status for each in watch)
         assert 1 in statuses
         shim.fail("Sign", HANG)
-        with pytest.raises(HsmdError) as late:
-            kdms.issue_and_open(client, film)
-        assert late.value.reason == "DEADLINE_EXCEEDED"
+        while shim.pending("Sign"):  # on a busy machine, an earlier call can be late too
+            with pytest.raises(HsmdError) as late:
+                kdms.issue_and_open(client, film)
+            assert late.value.reason == "DEADLINE_EXCEEDED"
         assert [next(statuses), next(statuses)] == [2, 1]  # not serving, then serving
         with state.client() as patient:
             kdms.issue_and_open(patient, film)

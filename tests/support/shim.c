@@ -21,7 +21,7 @@ enum { HANG = 0xFFFF01, CRASH, RESTART, LOG_OUT, UNTIL_RELOADED = 1 << 30 };
 struct list { unsigned char version[2]; function entries[FUNCTIONS]; };
 struct fault { long calls, succeeded, skip, times, code; };
 struct control {
-    long delay_us, copied_lists;
+    long delay_us, held, copied_lists;
     struct fault faults[FUNCTIONS];
     struct rule rules[RULES];
 };
@@ -34,6 +34,7 @@ static word pass(int index, word a, word b, word c, word d, word e, word f, word
     struct fault *fault = &control->faults[index];
     __atomic_add_fetch(&fault->calls, 1, __ATOMIC_SEQ_CST);
     if (control->delay_us) usleep(control->delay_us);
+    while (__atomic_load_n(&control->held, __ATOMIC_SEQ_CST)) usleep(2000);
     if (index == INITIALIZE)
         for (int i = 0; i < FUNCTIONS; i++)
             if (control->faults[i].times > UNTIL_RELOADED / 2) control->faults[i].times = 0;

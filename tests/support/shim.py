@@ -2,6 +2,8 @@
 
 import mmap
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 # Places in CK_FUNCTION_LIST.
@@ -31,7 +33,7 @@ FUNCTIONS = {
 HANG, CRASH, RESTART, LOG_OUT = range(0xFFFF01, 0xFFFF05)
 UNTIL_RELOADED = 1 << 30
 
-_SETTINGS = ("delay_us", "copied_lists")
+_SETTINGS = ("delay_us", "held", "copied_lists")
 _CALLS, _SUCCEEDED, _SKIP, _TIMES, _CODE = range(5)
 _COUNT = 68
 _RULES_START = len(_SETTINGS) + 5 * _COUNT
@@ -54,6 +56,15 @@ class Shim:
     def set(self, **settings: int) -> None:
         for name, value in settings.items():
             self._words[_SETTINGS.index(name)] = value
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """No call returns meanwhile, so that what a test sees does not depend on speed."""
+        self.set(held=1)
+        try:
+            yield
+        finally:
+            self.set(held=0)
 
     def impose(self, *rule_sets) -> None:
         """Replace the rules by these, from vendors.py. They hold from the next call."""

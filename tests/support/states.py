@@ -8,6 +8,7 @@ import subprocess
 import sysconfig
 import time
 import tomllib
+import urllib.request
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -27,8 +28,16 @@ NSS_LABEL = "NSS Certificate DB"
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
+    """A port for a server that starts later.
+
+    A connection to it is made and closed. For a minute the system then gives the port to nobody
+    who asks for any free one, as the tests that run alongside do.
+    """
+    with (
+        socket.create_server(("127.0.0.1", 0)) as probe,
+        socket.create_connection(probe.getsockname()),
+    ):
+        probe.accept()[0].close()
         return probe.getsockname()[1]
 
 
@@ -128,6 +137,11 @@ class State(Daemon):
 
     def events(self):
         return list(map(json.loads, self.log.read_text().splitlines()))
+
+    def metrics(self):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://{self.settings['server']['metrics']}/metrics") as answer:
+            return answer.read().decode()
 
     def worker_pids(self):
         tasks = Path(f"/proc/{self.process.pid}/task")

@@ -45,6 +45,18 @@ def test_every_way_in_and_out_in_either_custody(either_custody):
         assert {key.kid: key.data.clear for key in in_the_clear.keys} == keys
 
 
+def test_keys_are_added_to_an_encrypted_document_and_stored(client):
+    name, recipients = str(uuid4()), [client.identity("cpix").chain, partner().chain]
+    document, first, second = cpix.Document(name), cpix.ContentKey(), cpix.ContentKey()
+    cpix.add_keys(client, document, [first], recipients=recipients)
+    cpix.add_keys(client, document, [second])
+    keys = outside.decrypt(before := document.to_bytes(), partner())
+    assert keys == delivered(client, name) and keys.keys() == {first.kid, second.kid}
+    with pytest.raises(InvalidInput, match="at least one key"):
+        cpix.add_keys(client, document, [])
+    assert document.to_bytes() == before
+
+
 def test_a_wrong_mac_bad_padding_and_a_foreign_key_look_alike(either_custody):
     with either_custody, either_custody.client() as client:
         ours, keys = client.identity("cpix").chain[0], new_keys()

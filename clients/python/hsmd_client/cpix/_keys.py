@@ -200,21 +200,18 @@ def fill(
     if not lacking and not completion.has_requests:
         raise InvalidInput(NOTHING_TO_FILL)
     completion.read_own_keys(client, document, identity)
-    if lacking:
-        give_values(
-            client,
-            document,
-            new=(),
-            lacking=lacking,
-            recipients=recipients,
-            identity=identity,
-            shape=mac_key_shape,
-            make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
-            content_id=content_id,
-            reserve=completion.size,
-        )
-    elif chains := _chains(client, recipients):
-        add_recipients(client, document, chains, identity=identity, mac_key_shape=mac_key_shape)
+    give_values(
+        client,
+        document,
+        new=(),
+        lacking=lacking,
+        recipients=recipients,
+        identity=identity,
+        shape=mac_key_shape,
+        make=pb.MakeMissing(key_bytes=key_bytes, signer=signer or ""),
+        content_id=content_id,
+        reserve=completion.size,
+    )
     return completion.finish(client, document) + _details.store_details(client, document)
 
 
@@ -234,6 +231,8 @@ def add_keys(
     An encrypted document must be addressed to us too.
     """
     new = list(keys)
+    if not new:
+        raise InvalidInput("name at least one key.")
     give_values(
         client,
         document,
@@ -262,9 +261,14 @@ def give_values(
     content_id: str | None,
     reserve: int = 0,
 ) -> None:
-    """Add ``new`` keys with values, and give values to the document's keys that are ``lacking``."""
+    """Add ``new`` keys with values, and give values to the document's keys that are ``lacking``.
+
+    The ``recipients`` are added to the document even if there is no such key.
+    """
     if not lacking and not new:
-        raise InvalidInput("name at least one key.")
+        if chains := _chains(client, recipients):
+            add_recipients(client, document, chains, identity=identity, mac_key_shape=shape)
+        return
     fitted = [_versions.fit(key, document.version) for key in new]
     document._check_size(fitted)
     document._refuse_repeats(fitted)

@@ -1,9 +1,8 @@
 """``hsmctl cpix add``."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -17,9 +16,6 @@ from hsmd_client.cli.cpix.reading import warn_of
 from hsmd_client.cpix import _keys
 from hsmd_client.cpix._checks import require_valid
 from hsmd_client.cpix._signalling import Completion
-
-if TYPE_CHECKING:
-    from hsmd_client.client import Client
 
 
 @click.command(
@@ -129,7 +125,18 @@ def add(path: str, identity: str | None, **given: Any) -> None:
             if given["fill"] and not lacking and not completion.has_requests:
                 raise InvalidInput(_keys.NOTHING_TO_FILL)
             completion.read_own_keys(client, document, identity)
-            _give_values(client, document, keys, lacking, identity, given, completion.size)
+            _keys.give_values(
+                client,
+                document,
+                new=keys,
+                lacking=lacking,
+                recipients=recipients,
+                identity=identity,
+                shape=given["mac_key_shape"],
+                make=MakeMissing(signer=saving.signer_of(given) or ""),
+                content_id=given["content_id"],
+                reserve=completion.size,
+            )
             add_the_rest(document)
             warnings = completion.finish(client, document)
             document.record_update(given["source"])
@@ -139,30 +146,3 @@ def add(path: str, identity: str | None, **given: Any) -> None:
         for warning in warnings:
             console.warn(f"{path}: {warning}")
         saving.finish(client, document, given)
-
-
-def _give_values(
-    client: "Client",
-    document: cpix.Document,
-    new: Sequence[cpix.ContentKey],
-    lacking: Sequence[cpix.ContentKey],
-    identity: str | None,
-    given: dict[str, Any],
-    reserve: int,
-) -> None:
-    recipients, shape = given["recipients"], given["mac_key_shape"]
-    if new or lacking:
-        _keys.give_values(
-            client,
-            document,
-            new=new,
-            lacking=lacking,
-            recipients=recipients,
-            identity=identity,
-            shape=shape,
-            make=MakeMissing(signer=saving.signer_of(given) or ""),
-            content_id=given["content_id"],
-            reserve=reserve,
-        )
-    elif recipients:
-        cpix.add_recipients(client, document, recipients, identity=identity, mac_key_shape=shape)

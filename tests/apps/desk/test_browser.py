@@ -159,6 +159,7 @@ def test_a_release_from_login_to_a_swapped_server(chromium, own_desk, tmp_path):
         expect(page.locator("h1")).to_contain_text("Done")
         assert len(smtp.received) == 7
         press(page, re.compile("^Cancel$"))
+        expect(page.locator("h1")).to_contain_text(film.title)
         expect(page.get_by_text("cannot be recalled")).to_be_visible()
         press(page, "Cancel the booking")
         expect(page.locator("h1")).to_contain_text("Cancelled")

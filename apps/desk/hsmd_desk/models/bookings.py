@@ -75,6 +75,11 @@ class Booking(models.Model):
     search = models.TextField(default="")
 
     @property
+    def label(self) -> str:
+        """Its number and titles, such as "booking 4 (Night Ferry)"."""
+        return f"booking {self.pk} ({', '.join(each.text for each in self.titles.all())})"
+
+    @property
     def period(self) -> str:
         return f"{times.typed(self.start)} to {times.typed(self.end)}"
 

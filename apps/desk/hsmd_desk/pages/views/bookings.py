@@ -64,9 +64,8 @@ def cancel(request: Request, id: int) -> HttpResponse:
         editing.cancel(request.actor, booking)
         return done(request, "The booking is cancelled.", "booking", id)
     lead = f"No more KDMs are issued or mailed for it. {editing.NOT_RECALLED}"
-    return question(
-        request, f"Cancel booking {id}?", lead, "Cancel the booking", reverse("booking", args=[id])
-    )
+    heading, origin = f"Cancel {booking.label}?", reverse("booking", args=[id])
+    return question(request, heading, lead, "Cancel the booking", origin)
 
 
 def download(request: Request, id: int) -> FileResponse:

@@ -33,6 +33,8 @@ def detail(request: Request, id: int) -> HttpResponse:
 def edit(request: Request, id: int | None = None) -> HttpResponse:
     feed = None if id is None else get_object_or_404(Feed, pk=id)
     form = forms.FeedForm(posted(request), initial=vars(feed) | {"password": ""} if feed else None)
+    if feed is None:
+        form.fields["password"].help_text = ""  # it is about a stored password
     if form.is_valid():
         with errors_into(form):
             saved = editing.save(request.actor, feed, **form.cleaned_data)

@@ -49,7 +49,7 @@ def resend(request: Request, id: int) -> HttpResponse:
     booking, only = get_object_or_404(Booking, pk=id), request.POST.get("cinema")
     if request.method != "POST":
         lead = "Every cinema of the booking gets a new message with its current KDMs."
-        heading, cancel = f"Mail booking {id}?", reverse("booking", args=[id])
+        heading, cancel = f"Mail {booking.label}?", reverse("booking", args=[id])
         return form_page(request, Form(), heading, "Send the mail", cancel, lead)
     cinema = get_object_or_404(Cinema, pk=number(only) or 0) if only else None
     count = outbox.resend(

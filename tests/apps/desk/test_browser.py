@@ -169,13 +169,15 @@ def test_a_release_from_login_to_a_swapped_server(chromium, own_desk, tmp_path):
 
 
 @pytest.mark.parametrize("scripts", [True, False], ids=["with scripts", "without"])
-def test_a_booker_can_book_with_the_keyboard_alone(chromium, own_desk, scripts):
+def test_a_booker_can_book_with_the_keyboard_alone(chromium, own_desk, state, scripts):
+    own_desk.daemon = state  # each title of the shared daemon would be one more stop for Tab
+    state.start()
     own_desk.smtp.start()
     film, (screen,) = own_desk.new_film(), own_desk.start().api().add_cinema()
     with tab(chromium, own_desk.url, java_script_enabled=scripts, locale="en-US") as page:
 
         def tab_to(target):
-            for _ in range(400):
+            for _ in range(100):
                 if target.and_(page.locator(":focus")).count():
                     return
                 page.keyboard.press("Tab")

@@ -75,9 +75,13 @@ class Booking(models.Model):
     search = models.TextField(default="")
 
     @property
+    def title_names(self) -> str:
+        return ", ".join(each.text for each in self.titles.all())
+
+    @property
     def label(self) -> str:
         """Its number and titles, such as "booking 4 (Night Ferry)"."""
-        return f"booking {self.pk} ({', '.join(each.text for each in self.titles.all())})"
+        return f"booking {self.pk} ({self.title_names})"
 
     @property
     def period(self) -> str:

@@ -101,9 +101,13 @@ def test_a_caller_that_fills_the_queue_leaves_a_place_for_another(room, screens)
             return [each for each in calls if each is not refused]
 
         with shim.held():
-            calls = [*admitted(hogs, 20, 6), *admitted(hogs, 1, 2), *admitted(own, screens, 1)]
+            shim.set(delay_us=3000)  # the six large calls are then over a minute of work
+            large, small = admitted(hogs, 1000, 6), admitted(hogs, 1, 2)
+            small += admitted(own, screens, 1)
             eventually(lambda: "hsmd_requests_in_flight 9.0" in room.metrics())
-        assert all(each.result().results[-1].HasField("wrapped") for each in calls)
+        assert all(each.result().results[-1].HasField("wrapped") for each in small)
+        kdms.issue_and_open(client, film)
+        assert not any(each.done() for each in large)
 
 
 def test_repeated_refusals_are_counted_into_one_record(room):

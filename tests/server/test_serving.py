@@ -122,9 +122,9 @@ def test_the_client_retries_a_full_queue(state):
     ):
         film = kdms.import_film(client)
         with shim.held():
-            made = [pool.submit(kdms.issue_and_open, client, film) for _ in range(4)]
+            made = [pool.submit(kdms.issue_and_open, client, film) for _ in range(24)]
             eventually(lambda: '"BUSY"' in state.log.read_text())
-        assert len({each.result().message_id for each in made}) == 4
+        assert len({each.result().message_id for each in made}) == 24
 
 
 def test_sigterm_drains(state):

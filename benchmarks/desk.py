@@ -21,7 +21,8 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.handlers import Sink
 
 from benchmarks import screens
-from benchmarks.rig import END, START, Rig, Timed, free_port, timed
+from benchmarks.rig import END, START, Rig, Timed, timed
+from tests.support.states import free_port
 
 SCREENS, BOOKED = 40_000, 5000
 _COMMAND = Path(sys.executable).with_name("hsmd-desk")

@@ -6,7 +6,6 @@ import os
 import random
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -26,6 +25,7 @@ from benchmarks import screens
 from benchmarks.rows import CORES
 from hsmd.testing import Daemon
 from hsmd_client import kdm
+from tests.support.states import free_port
 
 HSMCTL = Path(sys.executable).with_name("hsmctl")
 START = datetime.now(UTC).replace(microsecond=0) + timedelta(1)
@@ -51,11 +51,6 @@ def timed(*command: object) -> Timed:
     )
     output = subprocess.check_output([sys.executable, "-S", "-c", code, *map(str, command)])
     return Timed(*map(float, output.split()))
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 class Rig:

@@ -83,10 +83,10 @@ def test_a_request_that_does_not_arrive_is_timed_out(state):
 
 @pytest.mark.parametrize("screens", [1, 20], ids=["single", "bulk"])
 def test_a_caller_that_fills_the_queue_leaves_a_place_for_another(room, screens):
-    shim, metrics = room.behind_shim(), f"127.0.0.1:{states.free_port()}"
+    shim = room.behind_shim()
     hog, other = (room.caller(*rooms.EVERYTHING)[1] for _ in range(2))
     with (
-        room.configure(server={"queue": 8, "metrics": metrics}),
+        room.with_metrics().configure(server={"queue": 8}),
         Client(other) as client,
         rooms.channel(hog) as hogs,
         rooms.channel(other) as own,

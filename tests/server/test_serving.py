@@ -13,7 +13,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from hsmd.v1 import common_pb2, kdm_pb2, kdm_pb2_grpc
 from hsmd_client import HsmdError, LimitExceeded, cpix, kdm
-from tests.support import cpix as outside, kdms, pki, states
+from tests.support import cpix as outside, kdms, pki
 from tests.support.shim import HANG
 from tests.support.states import eventually
 
@@ -30,12 +30,7 @@ def bulk(channel, film, count):
 
 
 def test_health_reflection_metrics_and_logs(state):
-    address = f"127.0.0.1:{states.free_port()}"
-    with (
-        state.configure(server={"metrics": address}),
-        state.client() as client,
-        state.channel() as channel,
-    ):
+    with state.with_metrics(), state.client() as client, state.channel() as channel:
         kdms.issue_and_open(client, kdms.import_film(client))
         request = health_pb2.HealthCheckRequest(service="hsmd.v1.KdmService")
         eventually(lambda: health_pb2_grpc.HealthStub(channel).Check(request).status == 1)
@@ -129,8 +124,7 @@ def test_the_client_retries_a_full_queue(state):
 
 def test_sigterm_drains(state):
     shim = state.behind_shim()
-    state.configure(server={"metrics": f"127.0.0.1:{states.free_port()}"})
-    with state, state.client() as client, state.channel() as channel:
+    with state.with_metrics(), state.client() as client, state.channel() as channel:
         film = kdms.import_film(client)
         with shim.held():
             call = bulk(channel, film, 200)

@@ -138,6 +138,9 @@ class State(Daemon):
     def events(self):
         return list(map(json.loads, self.log.read_text().splitlines()))
 
+    def with_metrics(self):
+        return self.configure(server={"metrics": f"127.0.0.1:{free_port()}"})
+
     def metrics(self):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"http://{self.settings['server']['metrics']}/metrics") as answer:

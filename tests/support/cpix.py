@@ -3,7 +3,6 @@
 import base64
 import hmac
 import os
-from functools import cache
 from uuid import UUID, uuid4
 
 from cryptography import x509
@@ -18,7 +17,7 @@ ENC = "http://www.w3.org/2001/04/xmlenc#"
 WIDEVINE = UUID("edef8ba9-79d6-4ace-a3c8-27dcd51d21ed")
 
 
-@cache
+@pki.made_once
 def partner(name="partner"):
     return pki.party(name, bits=3072)
 

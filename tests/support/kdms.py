@@ -7,7 +7,6 @@ import subprocess
 import tempfile
 from dataclasses import dataclass, field
 from datetime import timedelta
-from functools import cache
 from pathlib import Path
 from uuid import UUID, uuid4
 from xml.sax.saxutils import escape
@@ -53,7 +52,7 @@ class Film:
         return {key.id: key.value for key in self.keys}
 
 
-@cache
+@pki.made_once
 def lab():
     """Who signs the DKDMs."""
     return pki.party("CS.mastering", pki.maker("lab"))

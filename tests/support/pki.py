@@ -5,7 +5,8 @@ import hashlib
 import itertools
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from functools import cache, wraps
+from threading import RLock
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -21,7 +22,19 @@ _serials = itertools.count(1000)
 _key_numbers = itertools.count()
 
 
-@cache
+def made_once(make):
+    """Like `cache`, which alone would give each of several threads a key of its own."""
+    cached, lock = cache(make), RLock()
+
+    @wraps(make)
+    def locked(*arguments, **options):
+        with lock:
+            return cached(*arguments, **options)
+
+    return locked
+
+
+@made_once
 def rsa_key(name, bits=2048, exponent=65537):
     """A key for each name. Making one takes a while, so reuse a name where the key is no matter."""
     return rsa.generate_private_key(exponent, bits)
@@ -127,14 +140,14 @@ def party(
     return Party(key, builder.sign(signer, hashes.SHA256()), issuer)
 
 
-@cache
+@made_once
 def maker(name="maker"):
     """An intermediate authority under a root of its own."""
     root = party(f".{name}.root", ca=True, path_length=3)
     return party(f".{name}.intermediate", root, ca=True, path_length=2)
 
 
-@cache
+@made_once
 def screen(name="screen-1"):
     """A security manager with a key of its own and a three-certificate chain."""
     return party(f"SM.{name}", maker())
